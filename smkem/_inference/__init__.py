@@ -1,0 +1,1 @@
+"""Tests, order selection, bands and diagnostics, on top of estimation."""

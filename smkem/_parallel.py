@@ -1,0 +1,79 @@
+"""Run independent tasks through joblib, with a progress bar and one BLAS thread each."""
+
+import numbers
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+# Work that ends sooner than this many seconds draws no bar unless one is asked for.
+_BAR_DELAY = 1.0
+
+
+def progress_bar(description: str, total: int | None, progress: bool | None) -> Any:
+    """Return a tqdm bar; ``progress=None`` shows it on a terminal or in a notebook only."""
+    from tqdm.auto import tqdm
+
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        total=total,
+        disable=not (interactive if progress is None else progress),
+        delay=0 if progress else _BAR_DELAY,
+        leave=False,
+    )
+
+
+@cache
+def _thread_pools() -> Any:
+    # SciPy carries a BLAS of its own, which must be loaded before the controller looks.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: these matrices are small, and threads only fight over them."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
+    with one_blas_thread():
+        return function(task)
+
+
+def parallel_map(
+    function: Callable[[Task], Outcome],
+    tasks: Sequence[Task],
+    *,
+    description: str,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> list[Outcome]:
+    """Apply ``function`` to each task and return the outcomes in order.
+
+    ``n_jobs=None`` follows ``joblib.parallel_config``, which is also how a Dask cluster is chosen.
+    """
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a positive integer, or -1 for all cores; got {n_jobs!r}.")
+    calls = (delayed(_run)(function, task) for task in tasks)
+    with progress_bar(description, len(tasks), progress) as bar:
+        if not get_active_backend()[0].supports_return_generator:
+            return list(Parallel(n_jobs=n_jobs)(calls))
+        outcomes = []
+        # Closing the generator cancels what is still queued, which makes Ctrl-C clean.
+        with closing(Parallel(n_jobs=n_jobs, return_as="generator")(calls)) as finished:
+            for outcome in finished:
+                outcomes.append(outcome)
+                bar.update()
+        return outcomes

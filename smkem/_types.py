@@ -1,0 +1,13 @@
+"""Type aliases shared by every layer."""
+
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray: TypeAlias = NDArray[np.float64]
+BoolArray: TypeAlias = NDArray[np.bool_]
+IntArray: TypeAlias = NDArray[np.intp]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+Channels: TypeAlias = Hashable | Sequence[Hashable]
