@@ -1,0 +1,69 @@
+"""Write a folder's files whole or not at all, and never over the input."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def check_destination(folder: Path, names: Iterable[str] = (), inputs: Sequence[Path] = ()) -> None:
+    """Refuse a folder that cannot take the files ``names``; call it before any long work."""
+    existing = _nearest_existing(folder)
+    if not existing.is_dir():
+        raise ValueError(f"{existing} is not a folder; choose another with --out.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise ValueError(f"{existing} cannot be written to; choose another folder with --out.")
+    for target in (folder / name for name in names):
+        if target.is_dir():
+            raise ValueError(f"{target} is a folder, not a file; move it or choose another --out.")
+        if target.exists() and any(target.samefile(source) for source in inputs):
+            raise ValueError(f"{target} is the input file; choose another folder with --out.")
+
+
+@contextmanager
+def staged_folder(folder: Path, inputs: Sequence[Path] = ()) -> Iterator[Path]:
+    """Yield an empty folder whose files move into ``folder`` if the block ends without error.
+
+    Files of the same name are replaced and others are left alone. After an error or an
+    interrupt, ``folder`` is as it was before.
+    """
+    check_destination(folder)
+    # On the destination's own file system, where a rename is atomic.
+    scratch = Path(tempfile.mkdtemp(prefix=".smkem-", dir=_nearest_existing(folder)))
+    try:
+        staged, replaced = scratch / "staged", scratch / "replaced"
+        staged.mkdir()
+        replaced.mkdir()
+        yield staged
+        names = sorted(path.name for path in staged.iterdir())
+        check_destination(folder, names, inputs)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        if folder.is_dir():
+            _swap_in(names, staged, folder, replaced)
+        else:
+            staged.rename(folder)
+    finally:
+        shutil.rmtree(scratch)
+
+
+def _nearest_existing(folder: Path) -> Path:
+    folder = folder.absolute()
+    return next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+
+
+def _swap_in(names: Sequence[str], staged: Path, folder: Path, replaced: Path) -> None:
+    """Move the files one by one, and put the old ones back if any move fails."""
+    try:
+        for name in names:
+            if os.path.lexists(folder / name):
+                os.replace(folder / name, replaced / name)
+            os.replace(staged / name, folder / name)
+    except BaseException:
+        for name in names:
+            if os.path.lexists(replaced / name):
+                os.replace(replaced / name, folder / name)
+            elif not (staged / name).exists():
+                (folder / name).unlink()
+        raise
