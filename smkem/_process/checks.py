@@ -1,0 +1,111 @@
+"""Checks on the numbers and names that describe a system."""
+
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smkem._types import Channels, FloatArray
+
+# Asymmetry or a negative eigenvalue of this size, in a correlation matrix, is put down to rounding.
+_ROUNDING = 1e-8
+
+
+def real_array(values: ArrayLike, argument: str, *, allow_inf: bool = False) -> FloatArray:
+    """Return a float copy of ``values``, refusing text, complex numbers and NaN."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must be real numbers in a regular array: {error}.") from None
+    if np.isnan(array).any() or (not allow_inf and np.isinf(array).any()):
+        raise ValueError(f"{argument} must be finite, but it holds NaN or infinity.")
+    return array
+
+
+def whole_number(value: object, argument: str, minimum: int = 1) -> int:
+    """Return ``value`` as an int of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{argument} must be an integer of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def sampling_rate(fs: float | None) -> float | None:
+    """Return ``fs`` as a positive float, or None."""
+    if fs is None:
+        return None
+    if isinstance(fs, bool) or not isinstance(fs, numbers.Real) or not 0 < fs < np.inf:
+        raise ValueError(f"fs must be a positive number of samples per unit of time; got {fs!r}.")
+    return float(fs)
+
+
+def lag_matrices(coefs: ArrayLike) -> FloatArray:
+    """Return ``coefs`` as (lags, channels, channels); one square matrix is one lag."""
+    array = real_array(coefs, "coefs")
+    lags = array[None] if array.ndim == 2 else array
+    if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or lags.size == 0:
+        raise ValueError(
+            "coefs must have shape (lags, channels, channels), indexed [lag, caused, causing], "
+            f"with at least one lag; got shape {array.shape}."
+        )
+    return lags
+
+
+def channel_names(names: Iterable[Hashable] | None, k: int) -> list[Hashable]:
+    """Return ``k`` distinct names; ``y1``, ``y2``, ... by default."""
+    if names is None:
+        return [f"y{number}" for number in range(1, k + 1)]
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    listed: list[Hashable] = list(names) if several else []
+    if len(listed) != k or len(set(listed)) != k:
+        raise ValueError(f"names must be a list of {k} distinct channel names; got {names!r}.")
+    return listed
+
+
+def covariance(values: ArrayLike, argument: str, names: Sequence[Hashable]) -> FloatArray:
+    """Return a symmetric positive semi-definite matrix; a vector is taken as its diagonal."""
+    array, k = real_array(values, argument), len(names)
+    cov = np.diag(np.atleast_1d(array)) if array.ndim < 2 else array
+    if cov.shape != (k, k):
+        raise ValueError(
+            f"{argument} must be a {k} x {k} matrix or {k} variances, one for each channel; "
+            f"got shape {array.shape}."
+        )
+    for name, variance, row in zip(names, cov.diagonal(), cov, strict=True):
+        if variance < 0:
+            raise ValueError(
+                f"{argument} gives channel {name!r} a negative variance ({variance:g}); "
+                "variances must be zero or more."
+            )
+        if variance == 0 and row.any():
+            raise ValueError(
+                f"{argument} is not positive semi-definite: channel {name!r} has no variance, "
+                "so its covariances must be zero."
+            )
+    unit = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+    correlation = cov / unit / unit[:, None]
+    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+        raise ValueError(f"{argument} must be symmetric: pass a covariance, not a factor of one.")
+    if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
+        raise ValueError(
+            f"{argument} is not positive semi-definite: its covariances are too large for its "
+            "variances."
+        )
+    return (cov + cov.T) / 2
+
+
+def channel_positions(names: Sequence[Hashable], chosen: Channels, argument: str) -> list[int]:
+    """Return the positions of one named channel or of a list of them."""
+    if isinstance(chosen, str) or not isinstance(chosen, Iterable):
+        listed: list[Hashable] = [chosen]
+    else:
+        # A tuple may itself be a channel's name.
+        listed = [chosen] if isinstance(chosen, tuple) and chosen in names else list(chosen)
+    for name in listed:
+        if name not in names:
+            raise ValueError(f"{argument} names {name!r}, but the channels are {list(names)}.")
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"{argument} must name at least one channel, and none twice.")
+    return [names.index(name) for name in listed]

@@ -1,0 +1,321 @@
+"""Granger causality, power and coherence of one system, labelled by channel and frequency."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smkem._process.checks import channel_positions, real_array
+from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
+from smkem._spectral.state_space import StateSpace
+from smkem._types import Channels, FloatArray, IntArray
+
+_DEFAULT_FREQUENCIES = 257
+_LINK_LEVELS = ["causing", "caused"]
+_PAIR_LEVELS = ["first", "second"]
+
+
+@dataclass(frozen=True)
+class System:
+    """A process in innovations form, with the labels that its tables carry."""
+
+    form: StateSpace
+    names: tuple[Hashable, ...]
+    fs: float | None
+
+    @cached_property
+    def conditional(self) -> list[Influence]:
+        return conditional_influences(self.form)
+
+    @cached_property
+    def pairwise(self) -> list[Influence]:
+        return pairwise_influences(self.form)
+
+    def pair_index(self, left: IntArray, right: IntArray, levels: list[str]) -> pd.MultiIndex:
+        """Label pairs of positions. Levels stay in channel order, so pandas sees them as sorted."""
+        level = pd.Index(list(self.names), tupleize_cols=False)
+        return pd.MultiIndex(levels=[level, level], codes=[left, right], names=levels)
+
+
+class Measures:
+    """The measures shared by a known process, its noisy counterpart and a fitted model."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def _system(self) -> System: ...
+
+    def granger(
+        self,
+        *,
+        conditional: bool = True,
+        causing: Channels | None = None,
+        caused: Channels | None = None,
+    ) -> pd.DataFrame:
+        """Time-domain Granger causality, ``log(restricted / full prediction error variance)``.
+
+        Parameters
+        ----------
+        conditional : bool
+            Whether both predictions also use the past of all other channels. If False the other
+            channels are ignored, so that an indirect path counts as a link.
+        causing, caused : name or list of names, optional
+            Ask for the one link from a group to a group, labelled like ``"a+b"``. If only one
+            side is given, the other is all the remaining channels.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (``causing``, ``caused``), with the column ``gc``, in nats.
+        """
+        return self._granger_sizes(conditional, causing, caused).to_frame()
+
+    def granger_spectrum(
+        self,
+        freqs: ArrayLike | None = None,
+        *,
+        periods: ArrayLike | None = None,
+        conditional: bool = True,
+        causing: Channels | None = None,
+        caused: Channels | None = None,
+    ) -> pd.DataFrame:
+        """Geweke's decomposition of Granger causality by frequency.
+
+        Parameters
+        ----------
+        freqs : array_like, optional
+            From 0 to Nyquist, in the units of ``fs``, or in cycles per observation without it.
+            By default 257 evenly spaced values, both ends included.
+        periods : array_like, optional
+            Lengths of cycles, ``1 / freqs``, in place of ``freqs``.
+        conditional, causing, caused
+            As in `granger`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``frequency`` (or ``period``), with columns (``causing``, ``caused``).
+
+        Notes
+        -----
+        The mean over frequency equals the time-domain value if the filter from the caused channel's
+        own innovation to its restricted prediction error is invertible (Geweke's condition), and is
+        smaller otherwise. Strongly correlated innovations or strong feedback can break it.
+        """
+        axis, cycles = self._frequency_axis(freqs, periods)
+        links, influences = self._influences(conditional, causing, caused)
+        return pd.DataFrame(_spectra(influences, cycles), index=axis, columns=links)
+
+    def band_granger(
+        self,
+        freqs: ArrayLike | None = None,
+        *,
+        periods: ArrayLike | None = None,
+        conditional: bool = True,
+        causing: Channels | None = None,
+        caused: Channels | None = None,
+    ) -> pd.Series:
+        """The mean of the Granger spectrum over a band, by adaptive quadrature.
+
+        Parameters
+        ----------
+        freqs, periods : pair of float
+            The two edges of the band, as frequencies or as periods. Either way the mean is taken
+            over frequency.
+        conditional, causing, caused
+            As in `granger`.
+
+        Returns
+        -------
+        Series
+            Indexed by (``causing``, ``caused``).
+        """
+        from scipy.integrate import quad_vec
+
+        edges = self._frequency_axis(freqs, periods)[1]
+        if len(edges) != 2 or edges[0] == edges[1]:
+            raise ValueError(
+                "A band needs two different edges, such as freqs=(8, 12) or periods=(6, 32)."
+            )
+        links, influences = self._influences(conditional, causing, caused)
+
+        def along_band(share: float) -> FloatArray:
+            cycles = edges.min() + share * np.ptp(edges, keepdims=True)
+            return np.asarray(_spectra(influences, cycles)[0])
+
+        means = quad_vec(along_band, 0, 1, epsabs=1e-12, limit=200)[0] if influences else []
+        return pd.Series(means, index=links, name="gc", dtype=float)
+
+    def net_granger(self, *, conditional: bool = True) -> pd.Series:
+        """Granger causality along each link minus that in the opposite direction.
+
+        Parameters
+        ----------
+        conditional : bool
+            As in `granger`.
+
+        Returns
+        -------
+        Series
+            Indexed by (``causing``, ``caused``); positive where that direction is the stronger.
+        """
+        sizes = self._granger_sizes(conditional, None, None)
+        causing, caused = sizes.index.codes
+        opposite = sizes.to_numpy()[np.lexsort((causing, caused))]
+        return (sizes - opposite).rename("net_gc")
+
+    def instantaneous_causality(self, *, conditional: bool = True) -> pd.Series:
+        """Geweke's instantaneous causality, ``-log(1 - rho**2)`` of two channels' innovations.
+
+        Parameters
+        ----------
+        conditional : bool
+            Whether the innovations are those given the past of all channels, or of the pair alone.
+
+        Returns
+        -------
+        Series
+            Indexed by (``first``, ``second``): each pair once, in channel order.
+        """
+        form = self._system.form
+        first, second = np.triu_indices(form.k, 1)
+        values = []
+        for pair in np.column_stack([first, second]).tolist():
+            factor = form.factor[pair] if conditional else form.marginal(pair).factor
+            (_, shared), (_, own) = np.linalg.qr(factor.T, mode="r")
+            values.append(np.log1p((shared / own) ** 2))
+        index = self._system.pair_index(first, second, _PAIR_LEVELS)
+        return pd.Series(values, index=index, name="instantaneous", dtype=float)
+
+    def power(
+        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """One-sided power spectral density: its integral from 0 to Nyquist is the variance.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``frequency`` (or ``period``), with a column for each channel, in squared
+            data units per unit of frequency.
+        """
+        system = self._system
+        axis, cycles = self._frequency_axis(freqs, periods)
+        standard = (np.abs(system.form.spectral_factor(cycles)) ** 2).sum(axis=2)
+        density = 2 * standard * system.form.scale**2 / (system.fs or 1)
+        columns = pd.Index(list(system.names), tupleize_cols=False)
+        return pd.DataFrame(density, index=axis, columns=columns)
+
+    def coherence(
+        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Ordinary (not partial) squared coherence, ``|S_ab|**2 / (S_aa S_bb)``, from 0 to 1.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``frequency`` (or ``period``), with columns (``first``, ``second``): each
+            pair once, in channel order.
+        """
+        system = self._system
+        axis, cycles = self._frequency_axis(freqs, periods)
+        factor = system.form.spectral_factor(cycles)
+        factor /= np.linalg.norm(factor, axis=2, keepdims=True)
+        first, second = np.triu_indices(system.form.k, 1)
+        coherency = (factor @ factor.conj().swapaxes(1, 2))[:, first, second]
+        columns = system.pair_index(first, second, _PAIR_LEVELS)
+        return pd.DataFrame(np.minimum(np.abs(coherency) ** 2, 1), index=axis, columns=columns)
+
+    def _granger_sizes(
+        self, conditional: bool, causing: Channels | None, caused: Channels | None
+    ) -> pd.Series:
+        links, influences = self._influences(conditional, causing, caused)
+        sizes = [size for influence in influences for size in influence.sizes()]
+        return pd.Series(sizes, index=links, name="gc", dtype=float)
+
+    def _link_index(self) -> pd.MultiIndex:
+        """All ordered pairs of channels, causing-major."""
+        causing, caused = np.nonzero(~np.eye(self._system.form.k, dtype=bool))
+        return self._system.pair_index(causing, caused, _LINK_LEVELS)
+
+    def _influences(
+        self, conditional: bool, causing: Channels | None, caused: Channels | None
+    ) -> tuple[pd.MultiIndex, list[Influence]]:
+        system = self._system
+        if causing is None and caused is None:
+            every_link = system.conditional if conditional or system.form.k < 3 else system.pairwise
+            return self._link_index(), every_link
+        sources, targets = _sides(system.names, causing, caused)
+        labels = [_group_label(system.names, side) for side in (sources, targets)]
+        link = pd.MultiIndex(levels=labels, codes=[[0], [0]], names=_LINK_LEVELS)
+        if conditional:
+            return link, [Influence(system.form, sources, [targets])]
+        alone = system.form.marginal(sources + targets)
+        return link, [Influence(alone, range(len(sources)), [range(len(sources), alone.k)])]
+
+    def _frequency_axis(
+        self, freqs: ArrayLike | None, periods: ArrayLike | None
+    ) -> tuple[pd.Index, FloatArray]:
+        """Return the index that the user asked for, and the same in cycles per observation."""
+        fs = self._system.fs
+        rate = fs or 1.0
+        if freqs is not None and periods is not None:
+            raise ValueError("Give freqs or periods, not both.")
+        if periods is not None:
+            name, values = "period", np.atleast_1d(real_array(periods, "periods", allow_inf=True))
+            cycles = 1 / (rate * np.where(values > 0, values, np.nan))
+            unit = "observations" if fs is None else f"units of time at fs={fs:g}"
+            rule = f"periods must be at least {2 / rate:g} ({unit})"
+        else:
+            if freqs is None:
+                freqs = np.linspace(0, rate / 2, _DEFAULT_FREQUENCIES)
+            name, values = "frequency", np.atleast_1d(real_array(freqs, "freqs"))
+            cycles = values / rate
+            unit = "cycles per observation; give fs for other units" if fs is None else f"fs={fs:g}"
+            rule = f"freqs must lie from 0 to the Nyquist frequency {rate / 2:g} ({unit})"
+        if values.ndim != 1:
+            raise ValueError(
+                f"freqs and periods must be one-dimensional; got shape {values.shape}."
+            )
+        outside = ~((cycles >= 0) & (cycles <= 0.5 + 1e-12))
+        if outside.any():
+            raise ValueError(f"{rule}; got {values[outside][0]:g}.")
+        return pd.Index(values, name=name), cycles
+
+
+def _spectra(influences: list[Influence], cycles: FloatArray) -> FloatArray:
+    no_links = np.empty((len(cycles), 0))
+    return np.hstack([no_links, *(influence.spectra(cycles) for influence in influences)])
+
+
+def _sides(
+    names: tuple[Hashable, ...], causing: Channels | None, caused: Channels | None
+) -> tuple[list[int], list[int]]:
+    """Return the positions on each side of a link; a side left out is the remaining channels."""
+    sources = [] if causing is None else channel_positions(names, causing, "causing")
+    targets = [] if caused is None else channel_positions(names, caused, "caused")
+    if both := [names[position] for position in sources if position in targets]:
+        raise ValueError(f"{both} cannot be both causing and caused; name each on one side only.")
+    rest = [position for position in range(len(names)) if position not in sources + targets]
+    if not (rest or (sources and targets)):
+        raise ValueError("causing and caused each need a channel, but one of them names them all.")
+    return sources or rest, targets or rest
+
+
+def _group_label(names: tuple[Hashable, ...], positions: list[int]) -> pd.Index:
+    members = [names[position] for position in positions]
+    label = members[0] if len(members) == 1 else "+".join(map(str, members))
+    return pd.Index([label], tupleize_cols=False)

@@ -1,0 +1,164 @@
+"""A VAR with measurement noise whose parameters are known."""
+
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smkem._process import checks
+from smkem._process.measures import Measures, System
+from smkem._spectral import simulate_signal, spectral_radius
+from smkem._spectral.state_space import StateSpace
+from smkem._spectral.var import cov_factor
+from smkem._types import FloatArray, Seed
+
+# A computed root this near the unit circle cannot be told from one on it.
+_STABILITY_MARGIN = 1e-12
+
+
+class NoisyVARProcess(Measures):
+    """A known system: a stable VAR ``x`` that is seen through white measurement noise. ::
+
+        x[t] = A1 x[t-1] + ... + Ap x[t-p] + e[t]      e ~ N(0, sigma_u)
+        y[t] = x[t] + v[t]                             v ~ N(0, noise_cov)
+
+    Its measures are those of the signal ``x``; `observed` has those of ``y``. A process does not
+    change: make a new one for other parameters.
+
+    Parameters
+    ----------
+    coefs : array_like
+        Lag matrices, indexed ``[lag, caused, causing]``. One square matrix is a VAR(1).
+    sigma_u : array_like
+        Covariance of the innovations, or a vector of variances. It may be singular.
+    noise_cov : array_like, optional
+        Covariance of the measurement noise, or a vector of variances. No noise by default.
+    names : list, optional
+        Channel names; ``y1``, ``y2``, ... by default.
+    fs : float, optional
+        Sampling rate. Without it frequencies are in cycles per observation.
+
+    Examples
+    --------
+    >>> process = NoisyVARProcess([[0.4, 0.6], [0, 0.9]], [0.04, 1], names=["X", "Y"])
+    >>> round(float(process.granger().loc[("Y", "X"), "gc"]), 4)
+    2.3735
+    """
+
+    def __init__(
+        self,
+        coefs: ArrayLike,
+        sigma_u: ArrayLike,
+        noise_cov: ArrayLike | None = None,
+        *,
+        names: Iterable[Hashable] | None = None,
+        fs: float | None = None,
+    ) -> None:
+        self._coefs = checks.lag_matrices(coefs)
+        k = self._coefs.shape[1]
+        self._names = tuple(checks.channel_names(names, k))
+        self._sigma_u = checks.covariance(sigma_u, "sigma_u", self._names)
+        noise_cov = np.zeros(k) if noise_cov is None else noise_cov
+        self._noise_cov = checks.covariance(noise_cov, "noise_cov", self._names)
+        self._fs = checks.sampling_rate(fs)
+        radius = spectral_radius(self._coefs)
+        if radius >= 1 - _STABILITY_MARGIN:
+            raise ValueError(
+                f"coefs describe an unstable system: its largest root has modulus {radius:.6g}, "
+                "and a stationary process needs all below 1. Check that coefs is indexed "
+                "[lag, caused, causing], with the signs of x[t] = A1 x[t-1] + ..."
+            )
+
+    @property
+    def coefs(self) -> FloatArray:
+        """Lag matrices, indexed ``[lag, caused, causing]``."""
+        return self._coefs.copy()
+
+    @property
+    def sigma_u(self) -> FloatArray:
+        """Covariance matrix of the signal's innovations."""
+        return self._sigma_u.copy()
+
+    @property
+    def noise_cov(self) -> FloatArray:
+        """Covariance matrix of the measurement noise."""
+        return self._noise_cov.copy()
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Channel names."""
+        return list(self._names)
+
+    @property
+    def fs(self) -> float | None:
+        """Sampling rate, if one was given."""
+        return self._fs
+
+    @property
+    def k_ar(self) -> int:
+        """Order of the VAR."""
+        return len(self._coefs)
+
+    @cached_property
+    def _system(self) -> System:
+        return System(StateSpace.from_var(self._coefs, self._sigma_u), self._names, self._fs)
+
+    def observed(self) -> "ObservedProcess":
+        """The noisy series ``y``, with the same measures, computed exactly.
+
+        They are what a plain VAR of unlimited order would find in unlimited data.
+        """
+        noisy = self._system.form.with_noise(self._noise_cov)
+        return ObservedProcess(System(noisy, self._names, self._fs))
+
+    def simulate(
+        self, nobs: int, trials: int | None = None, *, noise: bool = True, rng: Seed = None
+    ) -> pd.DataFrame:
+        """Draw data, each trial starting from the stationary distribution.
+
+        Parameters
+        ----------
+        nobs : int
+            Points in each trial.
+        trials : int, optional
+            Number of independent trials. By default one series.
+        noise : bool
+            Whether to add the measurement noise. A seed gives the same signal either way.
+        rng : int or numpy.random.Generator, optional
+            Source of randomness.
+
+        Returns
+        -------
+        DataFrame
+            A column for each channel, indexed by ``time`` (0, 1, ...) or by (``trial``, ``time``).
+        """
+        nobs = checks.whole_number(nobs, "nobs")
+        count = 1 if trials is None else checks.whole_number(trials, "trials")
+        rng = np.random.default_rng(rng)
+        signal = simulate_signal(self._coefs, self._sigma_u, nobs, count, rng)
+        values = signal.reshape(count * nobs, -1)
+        if noise:
+            values += rng.standard_normal(values.shape) @ cov_factor(self._noise_cov).T
+        index = pd.RangeIndex(nobs, name="time")
+        if trials is not None:
+            index = pd.MultiIndex.from_product([pd.RangeIndex(count, name="trial"), index])
+        return pd.DataFrame(values, index=index, columns=pd.Index(self.names, tupleize_cols=False))
+
+    def __repr__(self) -> str:
+        return f"NoisyVARProcess(order={self.k_ar}, names={self.names}, fs={self._fs})"
+
+
+class ObservedProcess(Measures):
+    """Signal plus noise, as `NoisyVARProcess.observed` returns it: a VARMA process."""
+
+    def __init__(self, system: System) -> None:
+        self._noisy_system = system
+
+    @property
+    def _system(self) -> System:
+        return self._noisy_system
+
+    def __repr__(self) -> str:
+        return f"ObservedProcess(names={list(self._system.names)}, fs={self._system.fs})"
