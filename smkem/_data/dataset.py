@@ -1,0 +1,340 @@
+"""Checked, labelled trials."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from smkem._data import storage
+from smkem._data import times as timing
+from smkem._data.frames import has_key, is_default_index
+from smkem._data.layout import Layout, stacked
+from smkem._data.orientation import check_orientation
+from smkem._data.reading import read, with_columns
+from smkem._data.regressors import aligned, check_labels, read_exog
+from smkem._data.source import Source
+from smkem._data.steps import Step
+from smkem._data.times import Grid
+from smkem._data.values import Values, find_infinity, listing, read_only, spread
+from smkem._types import Channels, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Trials of numbers, with all that is needed to label results like the input.
+
+    Each of ``trials`` is (time, channels), with NaN for gaps: a private read-only float64
+    array, or a view of a memory-mapped file in its own dtype. ``exog`` may be NaN on rows
+    where no channel is observed.
+    """
+
+    trials: tuple[Values, ...] = field(repr=False)
+    names: tuple[Hashable, ...]
+    fs: float | None
+    exog: tuple[FloatArray, ...] | None = field(repr=False)
+    exog_names: tuple[Hashable, ...]
+    trial_labels: tuple[Hashable, ...] = field(repr=False)
+    times: tuple[pd.Index, ...] = field(repr=False)
+    step: Step = field(repr=False)
+    layout: Layout = field(repr=False)
+    trial_key: Hashable = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "trials", read_only(self.trials))
+        object.__setattr__(self, "exog", self.exog and read_only(self.exog))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    @property
+    def use_pandas(self) -> bool:
+        """Whether the input carried labels."""
+        return self.layout.is_pandas
+
+    @property
+    def nobs(self) -> int:
+        """Rows in all trials, gaps included."""
+        return sum(len(trial) for trial in self.trials)
+
+    def index(self, trial: int) -> pd.Index:
+        """Time labels of the trial at this position, with skipped ones filled in."""
+        return self.times[trial].copy()
+
+    def label(self, arrays: Iterable[Any]) -> Any:
+        """Shape and label one (time, channels) array a trial like the input.
+
+        Trial and time columns come back too, and each skipped time adds a row.
+        """
+        arrays = list(arrays)
+        if [np.shape(array) for array in arrays] != [trial.shape for trial in self.trials]:
+            raise ValueError("Labelling takes one array for each trial, in that trial's shape.")
+        return self.layout.build(arrays, self.names)
+
+    def future_index(self, trial: int, steps: int) -> pd.Index:
+        """The labels of the ``steps`` times that follow a trial."""
+        return timing.future(self.times[trial], self.step, steps)
+
+    def future_exog(self, trial: int, steps: int, exog: Any) -> FloatArray | None:
+        """Checked regressors for the ``steps`` times that follow a trial."""
+        self._check_exog_given(exog, f"the {steps} steps after the sample")
+        if exog is None:
+            return None
+        if not isinstance(exog, pd.DataFrame | pd.Series) and np.ndim(exog) < 2:
+            exog = np.reshape(exog, (1, -1) if steps == 1 else (-1, 1))
+        source = self._with_own_exog(read(exog, "exog"))
+        values = np.array(source.trials[0], dtype=np.float64)
+        if len(source.trials) > 1 or len(values) != steps or not np.isfinite(values).all():
+            raise ValueError(
+                f"exog must be one table of finite values, with a row for each of the {steps} "
+                f"steps after the sample; it has {sum(map(len, source.trials))} rows."
+            )
+        if source.times and self.use_pandas:
+            check_labels(source.times[0], self.future_index(trial, steps), "the forecast", True)
+        return values
+
+    def locate(self, trial: int, key: Any) -> int:
+        """Position of a time in or after a trial. An integer is a position already."""
+        if not isinstance(key, Integral):
+            return timing.locate(self.times[trial], self.step, key)
+        position, length = int(key), len(self.trials[trial])
+        if position < -length:
+            raise ValueError(f"Position {position} lies before the sample of {length} rows.")
+        return position + length if position < 0 else position
+
+    def trial_position(self, label: Hashable) -> int:
+        """Position of the trial with this label."""
+        if label not in self.trial_labels:
+            raise ValueError(
+                f"There is no trial {label!r}. The trials are {listing(self.trial_labels)}."
+            )
+        return self.trial_labels.index(label)
+
+    def channel_positions(self, names: Channels, argument: str) -> list[int]:
+        """Positions of one channel or several. Integers are positions if no name is a number."""
+        several = isinstance(names, Iterable) and not isinstance(names, str)
+        by_position = all(isinstance(name, str) for name in self.names)
+        positions = []
+        for name in list(names) if several else [names]:  # type: ignore[arg-type]
+            is_number = isinstance(name, Integral) and not isinstance(name, bool)
+            if isinstance(name, Hashable) and name in self.names:
+                positions.append(self.names.index(name))
+            elif by_position and is_number and name in range(len(self.names)):
+                positions.append(range(len(self.names)).index(name))  # type: ignore[arg-type]
+            else:
+                raise ValueError(
+                    f"{argument} names {name!r}, which is not a channel. "
+                    f"The channels are {listing(self.names)}."
+                )
+            if positions[-1] in positions[:-1]:
+                raise ValueError(f"{argument} names channel {name!r} twice. Name it once.")
+        return positions
+
+    def select(self, trial: int) -> "Dataset":
+        """The trial at this position, as a single series."""
+        return replace(
+            self,
+            trials=(self.trials[trial],),
+            exog=self.exog and (self.exog[trial],),
+            trial_labels=(self.trial_labels[trial],),
+            times=(self.times[trial],),
+            layout=self.layout.of_trial(trial, self.times[trial]),
+        )
+
+    def conform(self, endog: Any, exog: Any = None) -> "Dataset":
+        """Other data with the same channels and regressors."""
+        source = self._read_alike(endog)
+        return self._alike(source, source.grid(), exog)
+
+    def following(self, endog: Any, exog: Any = None) -> "Dataset":
+        """New rows that continue the series. Times skipped before them are rows of NaN."""
+        return self._following(self._read_alike(endog), exog)
+
+    def appended(self, endog: Any, exog: Any = None) -> "Dataset":
+        """One series with new rows at its end, or several trials with further ones."""
+        source = self._read_alike(endog)
+        is_other_trial = source.trial_labels not in (None, self.trial_labels)
+        is_several = len(source.trials) > 1 or is_other_trial
+        holds_trials = self.layout.kind in ("cube", "list") or self.trial_key is not None
+        if len(self.trials) > 1 or (holds_trials and is_several):
+            return self._with_trials(source, exog)
+        new = self._following(source, exog)
+        times = self.times[0].append(new.times[0]).rename(self.times[0].name)
+        layout = self.layout.joined(new.layout) or self.layout.of_trial(0, times)
+        return replace(
+            self,
+            trials=(np.concatenate([self.trials[0], new.trials[0]], dtype=np.float64),),
+            exog=self.exog and new.exog and (np.concatenate([self.exog[0], new.exog[0]]),),
+            times=(times,),
+            layout=layout,
+        )
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Plain arrays, which ``numpy.savez`` stores without pickling."""
+        return storage.encode(vars(self))
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Dataset":
+        """The inverse of ``to_arrays``. Entries that it did not write are ignored."""
+        return cls(**storage.decode(arrays))
+
+    def _read_alike(self, endog: Any) -> Source:
+        key = self.trial_key
+        is_long = isinstance(endog, pd.DataFrame | pd.Series) and has_key(endog, key)
+        source = read(endog, "endog", key if is_long else None)
+        # Data without names of its own can be followed by any names, in the same order.
+        unnamed = not self.use_pandas and set(source.names or ()) != set(self.names)
+        names = None if unnamed else self.names
+        return with_columns(source, names, len(self.names), "the model's data")
+
+    def _check_exog_given(self, exog: Any, rows: str) -> None:
+        if exog is None and self.exog is not None:
+            raise ValueError(
+                f"The model has regressors ({listing(self.exog_names)}). Pass exog for {rows}."
+            )
+        if exog is not None and self.exog is None:
+            raise ValueError("The model has no regressors. Leave exog out.")
+
+    def _with_own_exog(self, source: Source) -> Source:
+        width = len(self.exog_names)
+        unnamed = self.exog_names == _numbered("x", width)
+        names = None if unnamed and set(source.names or ()) != set(self.exog_names) else True
+        return with_columns(source, names and self.exog_names, width, "the model's exog")
+
+    def _alike(self, source: Source, grid: Grid, exog: Any) -> "Dataset":
+        self._check_exog_given(exog, "the new data too")
+        regressors = None if exog is None else self._with_own_exog(read_exog(exog, source))
+        fs = _sampling_rate(self.fs, source)
+        return _assemble(source, grid, self.names, fs, regressors, self.exog_names)
+
+    def _following(self, source: Source, exog: Any) -> "Dataset":
+        if len(self.trials) > 1 or len(source.trials) > 1:
+            raise ValueError(
+                "Only a single series can be continued, and only by a single series. "
+                "For other trials, use apply."
+            )
+        own, labels = self.times[0], source.times and source.times[0]
+        if labels is None:
+            grid = source.grid()
+        elif self._continues_by_label(source, labels):
+            return self._alike(source, timing.place_after(own, self.step, labels), exog)
+        else:
+            grid = source.grid()
+        times = self.future_index(0, len(grid.times[0]))
+        if exog is not None and labels is None and self.use_pandas:
+            source = replace(source, times=(times,))
+        new = self._alike(source, grid if labels is not None else _on(times, self.step), exog)
+        has_row_names = labels is None and source.index is not None
+        layout = new.layout if has_row_names else self.layout.of_trial(0, times)
+        return replace(new, times=(times,), step=self.step, layout=layout)
+
+    def _continues_by_label(self, source: Source, labels: pd.Index) -> bool:
+        """Whether the new labels say where the rows belong, rather than merely count them."""
+        if not self.use_pandas or source.fs is not None:
+            return False
+        return not is_default_index(labels) or self.times[0].dtype.kind in "iu"
+
+    def _with_trials(self, source: Source, exog: Any) -> "Dataset":
+        new = self._alike(source, source.grid(), exog)
+        labels = source.trial_labels
+        if labels is None:
+            numbers = [label for label in self.trial_labels if isinstance(label, int)]
+            first = max([len(self.trials) - 1, *numbers]) + 1
+            labels = tuple(range(first, first + len(new.trials)))
+        if taken := set(labels) & set(self.trial_labels):
+            raise ValueError(
+                f"The data already has trials {listing(x for x in labels if x in taken)}. "
+                "Give the new trials labels of their own."
+            )
+        new_times = new.times
+        if source.times is None or not self.use_pandas:
+            new_times = tuple(self.step.labels(self.times[0], len(t)) for t in new.trials)
+        elif timing.time_kind(new_times[0]) != timing.time_kind(self.times[0]):
+            raise ValueError(
+                f"The new trials are labelled with {timing.time_kind(new_times[0])}, but the "
+                f"sample with {timing.time_kind(self.times[0])}. Label them alike."
+            )
+        trials, times = self.trials + new.trials, self.times + new_times
+        labels = self.trial_labels + labels
+        if self.layout.index is not None:
+            joined = self.layout.joined(new.layout) if source.trial_labels else None
+            layout = joined or stacked(labels, times)
+        elif self.layout.kind == "cube" and len({len(trial) for trial in trials}) == 1:
+            layout = self.layout
+        else:
+            added = [self.layout.of_trial(0, part) for part in new_times]
+            own = self.layout.parts or (Layout("matrix"),) * len(self.trials)
+            layout = Layout("list", parts=(*own, *added))
+        exog = self.exog and new.exog and self.exog + new.exog
+        return replace(
+            self, trials=trials, exog=exog, trial_labels=labels, times=times, layout=layout
+        )
+
+
+def prepare(
+    endog: Any, *, fs: float | None = None, trial: Hashable = None, exog: Any = None
+) -> Dataset:
+    """Read the user's data and check its form. ``check_estimable`` checks its content."""
+    source = read(endog, "endog", trial)
+    check_orientation(source)
+    names = source.names or _numbered("y", source.trials[0].shape[1])
+    grid, fs = source.grid(), _sampling_rate(fs, source)
+    if exog is None:
+        return _assemble(source, grid, names, fs, None, ())
+    regressors = read_exog(exog, source)
+    exog_names = regressors.names or _numbered("x", regressors.trials[0].shape[1])
+    return _assemble(source, grid, names, fs, regressors, exog_names)
+
+
+def _on(times: pd.Index, step: Step) -> Grid:
+    return Grid(step, (times,), (None,))
+
+
+def _numbered(prefix: str, count: int) -> tuple[Hashable, ...]:
+    return tuple(f"{prefix}{number}" for number in range(1, count + 1))
+
+
+def _sampling_rate(fs: Any, source: Source) -> float | None:
+    if fs is None:
+        return source.fs
+    if isinstance(fs, bool) or not isinstance(fs, Real) or not 0 < float(fs) < np.inf:
+        raise ValueError(f"fs must be a positive number of samples per unit of time, not {fs!r}.")
+    if source.fs is not None and not np.isclose(float(fs), source.fs, rtol=1e-6, atol=0):
+        raise ValueError(
+            f"fs={fs} conflicts with the recording's sampling rate of {source.fs} Hz. "
+            "Leave fs out, or resample the recording."
+        )
+    return float(fs)
+
+
+def _assemble(
+    source: Source,
+    grid: Grid,
+    names: tuple[Hashable, ...],
+    fs: float | None,
+    exog: Source | None,
+    exog_names: Sequence[Hashable],
+) -> Dataset:
+    trials = tuple(spread(*pair) for pair in zip(source.trials, grid.rows, strict=True))
+    if infinity := find_infinity(trials):
+        trial, row, column = infinity
+        raise ValueError(
+            f"Channel {names[column]!r} is infinite at {grid.times[trial][row]} in "
+            f"{source.subject(trial)}. Correct the value, or mark it as a gap with NaN."
+        )
+    return Dataset(
+        trials=trials,
+        names=names,
+        fs=fs,
+        exog=exog and aligned(exog, tuple(exog_names), source, grid),
+        exog_names=tuple(exog_names),
+        trial_labels=source.labels,
+        times=grid.times,
+        step=grid.step,
+        layout=source.layout(grid),
+        trial_key=source.trial_key,
+    )

@@ -1,0 +1,166 @@
+"""What fitting needs of the numbers: channels that vary, and that do so independently."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from smkem._data.dataset import Dataset
+from smkem._data.values import blocks, chunks, listing
+from smkem._types import FloatArray
+
+_ROUNDING = 8 * np.finfo(np.float64).eps
+# A share of variance left unexplained. Single precision, or six digits in a file, leave less.
+_COLLINEAR = 1e-10
+# Rows beyond the number of channels before an exact fit counts as evidence.
+_SPARE_ROWS = 5
+
+
+def check_estimable(dataset: Dataset) -> None:
+    """Refuse empty, constant, duplicated and collinear channels, whatever their units."""
+    if dataset.nobs < 3:
+        raise ValueError(f"endog has too few observations to fit a model: {dataset.nobs}.")
+    centre, scale = _varying_channels(dataset)
+    channels = _Standardised(dataset, centre, scale)
+    group = channels.dependent_group()
+    if not group:
+        return
+    names = listing((dataset.names[channel] for channel in group), limit=30)
+    if len(group) == 2:
+        raise ValueError(
+            f"Channels {names} are duplicates, up to scale and offset (perfectly collinear). "
+            "Drop one of them."
+        )
+    raise ValueError(
+        f"Channels {names} are collinear: one is a linear combination of the others, as with a "
+        "total and its parts or an average reference. Drop one of them."
+    )
+
+
+def _varying_channels(dataset: Dataset) -> tuple[FloatArray, FloatArray]:
+    """A rough centre and scale for each channel. Sound data is settled by its first rows."""
+    k = len(dataset.names)
+    centre, scale = np.full(k, np.nan), np.zeros(k)
+    bends, straight_runs = np.zeros(k, dtype=bool), np.zeros(k, dtype=np.intp)
+    for trial in dataset.trials:
+        low, high = np.full(k, np.nan), np.full(k, np.nan)
+        for _, chunk in chunks(trial):
+            rows = np.ascontiguousarray(chunk.T)
+            low = np.fmin(low, np.fmin.reduce(rows, axis=1))
+            high = np.fmax(high, np.fmax.reduce(rows, axis=1))
+            rounding = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+            unsettled = (scale == 0) & ~np.isnan(low)
+            centre = np.where(unsettled, low / 2 + high / 2, centre)
+            scale = np.where(unsettled & (high - low > rounding), high - low, scale)
+            curvature = np.abs(np.diff(rows, 2, axis=1))
+            bends |= (curvature > rounding[:, None]).any(axis=1)
+            straight_runs += (~np.isnan(curvature)).sum(axis=1)
+            if scale.all() and bends.all():
+                return centre, scale
+
+    several = len(dataset.trials) > 1
+    faults = (
+        (np.isnan(centre), "empty: every value is missing"),
+        (scale == 0, "constant within every trial" if several else "constant"),
+        (~bends & (straight_runs >= _SPARE_ROWS), "a straight line in time, like a row number"),
+    )
+    for faulty, words in faults:
+        if names := [dataset.names[channel] for channel in np.flatnonzero(faulty)]:
+            if len(names) == 1:
+                raise ValueError(f"Channel {names[0]!r} is {words}. Drop it.")
+            raise ValueError(f"Each of the channels {listing(names)} is {words}. Drop them.")
+    return centre, scale
+
+
+class _Standardised:
+    """The channels on a common scale, searched for an exact linear relation."""
+
+    def __init__(self, dataset: Dataset, centre: FloatArray, scale: FloatArray) -> None:
+        self._trials, self._centre, self._scale = dataset.trials, centre, scale
+        self._nobs = dataset.nobs
+
+    def dependent_group(self) -> list[int]:
+        """A smallest set of channels that is related wherever all of it is observed."""
+        channels = list(range(len(self._scale)))
+        if len(channels) < 2:
+            return []
+        count, cov = self._covariance(channels)
+        if count == self._nobs:
+            return _dependent(cov) if count >= len(channels) + _SPARE_ROWS else self._pairs()[0]
+        # A relation shows on the complete rows, but so may one that holds on those rows alone,
+        # and there may be too few of them. Then the channel with the most gaps is set aside.
+        if count >= len(channels) + _SPARE_ROWS and not _dependent(cov):
+            return []
+        pair, observed = self._pairs()
+        while not pair and len(channels) > 2:
+            if count >= len(channels) + _SPARE_ROWS:
+                group = [channels[member] for member in _dependent(cov)]
+                if not group:
+                    break
+                if len(group) > 2 and len(_dependent(self._covariance(group)[1])) == len(group):
+                    return group
+            channels.remove(min(channels, key=lambda channel: observed[channel]))
+            count, cov = self._covariance(channels)
+        return pair
+
+    def _blocks(self, channels: Sequence[int]) -> Iterator[FloatArray]:
+        """Blocks shaped (channels, rows), along which NumPy's reductions are quick."""
+        centre, scale = self._centre[list(channels), None], self._scale[list(channels), None]
+        for block in blocks(self._trials):
+            rows = np.ascontiguousarray(block.T[list(channels)])
+            rows -= centre
+            rows /= scale
+            yield rows
+
+    def _covariance(self, channels: Sequence[int]) -> tuple[int, FloatArray]:
+        """The count of rows on which all the channels are observed, and their scatter matrix."""
+        count, mean = 0, np.zeros(len(channels))
+        scatter = np.zeros((len(channels), len(channels)))
+        for rows in self._blocks(channels):
+            gaps = np.isnan(rows).any(axis=0)
+            if gaps.all():
+                continue
+            if gaps.any():
+                rows = rows.compress(~gaps, axis=1)
+            size, block_mean = rows.shape[1], rows.mean(axis=1)
+            rows -= block_mean[:, None]
+            shift = block_mean - mean
+            scatter += rows @ rows.T + np.outer(shift, shift) * (count * size / (count + size))
+            count += size
+            mean += shift * (size / count)
+        return count, scatter
+
+    def _pairs(self) -> tuple[list[int], FloatArray]:
+        """Two channels that are duplicates where both are observed, and each channel's count."""
+        k = len(self._scale)
+        count, total, square, product = np.zeros((4, k, k))
+        for rows in self._blocks(range(k)):
+            seen = (~np.isnan(rows)).astype(np.float64)
+            rows = np.nan_to_num(rows)
+            count += seen @ seen.T
+            total += rows @ seen.T
+            square += rows**2 @ seen.T
+            product += rows @ rows.T
+        variance = count * square - total**2
+        covariance = count * product - total * total.T
+        varies = variance > _COLLINEAR * count * square
+        related = covariance**2 >= (1 - _COLLINEAR) * variance * variance.T
+        found = np.argwhere(np.triu(related & varies & varies.T & (count >= 2 + _SPARE_ROWS), 1))
+        return found[0].tolist() if len(found) else [], np.diag(count)
+
+
+def _dependent(scatter: FloatArray) -> list[int]:
+    """A set of channels with a singular correlation matrix, none of which can be spared."""
+    spread = np.sqrt(np.diag(scatter))
+    spread = np.where(spread > 0, spread, 1.0)
+    correlation = scatter / np.outer(spread, spread)
+
+    def singular(group: list[int]) -> bool:
+        return bool(group and np.linalg.eigvalsh(correlation[np.ix_(group, group)])[0] < _COLLINEAR)
+
+    group = list(range(len(scatter)))
+    if not singular(group):
+        return []
+    for channel in reversed(range(len(scatter))):
+        if singular(rest := [other for other in group if other != channel]):
+            group = rest
+    return group

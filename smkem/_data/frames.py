@@ -1,0 +1,214 @@
+"""Reading a pandas frame or series: one series, or trials told apart by a column or level."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from smkem._data.layout import Kind, Layout
+from smkem._data.source import Source
+from smkem._data.times import Grid, as_times, check_order
+from smkem._data.values import checked_names, frame_values, listing
+from smkem._types import IntArray
+
+
+@dataclass(frozen=True)
+class _Place:
+    """A column, or a level of the index."""
+
+    position: int
+    is_column: bool = False
+
+    def labels(self, frame: pd.DataFrame) -> pd.Index:
+        if self.is_column:
+            return pd.Index(frame.iloc[:, self.position], copy=True, tupleize_cols=False)
+        return frame.index.get_level_values(self.position)
+
+
+def has_key(data: pd.DataFrame | pd.Series, name: Hashable) -> bool:
+    """Whether a column or an index level has this name."""
+    return name in data.index.names or name in list(getattr(data, "columns", ()))
+
+
+def is_default_index(index: pd.Index) -> bool:
+    """Whether the index is the one that pandas gives to rows without labels."""
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+
+def read_frame(data: pd.DataFrame | pd.Series, trial: Hashable, argument: str) -> Source:
+    is_series = isinstance(data, pd.Series)
+    frame = data.to_frame() if is_series else data
+    columns = checked_names(frame.columns, argument)
+    trial_place, time_place = _find_keys(frame, () if is_series else columns, trial, argument)
+    key_columns = sorted(key.position for key in (trial_place, time_place) if key and key.is_column)
+    channels = [position for position in range(len(columns)) if position not in key_columns]
+    if not channels or not len(frame):
+        raise ValueError(f"{argument} is empty: it has no {'rows' if channels else 'channels'}.")
+    values = frame_values(frame.iloc[:, channels] if key_columns else frame, argument)
+    times = _read_times(frame, time_place, argument)
+
+    trial_labels, members, order = None, None, None
+    trials, trial_times = (values,), None if times is None else (times,)
+    if trial_place:
+        trial_labels, members = _group(trial_place.labels(frame), argument)
+        ends = np.cumsum([len(rows) for rows in members])
+        spans = [slice(end - len(rows), end) for rows, end in zip(members, ends, strict=True)]
+        by_trial = np.concatenate(members)
+        if (np.diff(by_trial) < 0).any():
+            order = np.argsort(by_trial)
+            values, times = values[by_trial], None if times is None else times[by_trial]
+        trials = tuple(values[span] for span in spans)
+        trial_times = None if times is None else tuple(times[span] for span in spans)
+        if times is not None and time_place and _only_counts_rows(frame, times, time_place, ends):
+            trial_times = None
+
+    kind: Kind = "series" if is_series else "frame"
+    keys = tuple((position, _Place(position, True).labels(frame)) for position in key_columns)
+    given = Layout(kind, frame.index, keys, order, data.name if is_series else frame.columns.name)
+    unnamed = is_series and data.name is None
+    return Source(
+        argument,
+        trials,
+        partial(_with_gap_rows, given, time_place),
+        has_trials=trial_place is not None,
+        names=None if unnamed else tuple(columns[position] for position in channels),
+        times=trial_times,
+        trial_labels=trial_labels,
+        trial_key=trial_place and ("trial" if trial is None else trial),
+        index=frame.index,
+        members=members,
+    )
+
+
+def _find_keys(
+    frame: pd.DataFrame, columns: tuple[Hashable, ...], trial: Hashable, argument: str
+) -> tuple[_Place | None, _Place | None]:
+    """Where the trial labels are, and where the time labels."""
+    levels = list(frame.index.names)
+
+    def find(name: Hashable) -> _Place | None:
+        if name in columns and name in levels:
+            raise ValueError(
+                f"{name!r} is both a column and an index level of {argument}. Drop one of them."
+            )
+        if name in columns:
+            return _Place(columns.index(name), is_column=True)
+        return _Place(levels.index(name)) if name in levels else None
+
+    trial_place = find("trial" if trial is None else trial)
+    if trial is not None and trial_place is None:
+        known = [*columns, *(level for level in levels if level is not None)]
+        raise ValueError(
+            f"trial={trial!r} is neither a column nor an index level of {argument}, "
+            f"which has {listing(known)}."
+        )
+    if trial is not None and trial != "trial" and "trial" in columns:
+        raise ValueError(
+            f"{argument} has a column called 'trial' beside trial={trial!r}. Drop it, or rename "
+            "it if it is a channel."
+        )
+    time_place = find("time")
+    if time_place and time_place != trial_place:
+        if time_place.is_column and frame.index.dtype.kind == "M":
+            raise ValueError(
+                f"{argument} has both a dated index and a column called 'time'. Drop the column, "
+                "or rename it if it is a channel."
+            )
+        return trial_place, time_place
+    others = [_Place(level) for level in range(len(levels)) if _Place(level) != trial_place]
+    if len(others) > 1:
+        raise ValueError(
+            f"{argument} has the index levels {listing(levels)}. Name the one that tells the "
+            "trials apart with trial=, and call the one that holds the times 'time'."
+        )
+    return trial_place, others[0] if others else None
+
+
+def _read_times(frame: pd.DataFrame, place: _Place | None, argument: str) -> pd.Index | None:
+    if place is None:
+        return None
+    labels = place.labels(frame)
+    times = as_times(labels)
+    if times is None and place.is_column:
+        raise ValueError(
+            f"Column 'time' of {argument} holds text such as {labels[0]!r}. Convert it to dates "
+            "(pandas.to_datetime) or numbers, or drop it."
+        )
+    if times is None and frame.index.nlevels == 1 and not has_key(frame, "trial"):
+        repeated = labels[labels.duplicated()]
+        if len(repeated):
+            raise ValueError(
+                f"The index of {argument} holds duplicates, such as {repeated[0]!r}. If it tells "
+                "trials apart, name it 'trial'; if not, drop it with reset_index(drop=True)."
+            )
+    return times
+
+
+def _group(labels: pd.Index, argument: str) -> tuple[tuple[Hashable, ...], tuple[IntArray, ...]]:
+    """The trials in order of first appearance, and the rows of each."""
+    codes, distinct = labels.factorize()
+    if (codes < 0).any():
+        raise ValueError(
+            f"The trial label {labels.name!r} is missing in row {int(codes.argmin())} of "
+            f"{argument}. Label every row, or drop those without a trial."
+        )
+    rows = np.argsort(codes, kind="stable")
+    return tuple(distinct.tolist()), tuple(np.split(rows, np.cumsum(np.bincount(codes))[:-1]))
+
+
+def _only_counts_rows(frame: pd.DataFrame, times: pd.Index, place: _Place, ends: IntArray) -> bool:
+    """Whether the index merely numbers the rows of trials that interleave.
+
+    Where each trial has a run of row numbers to itself, they serve as its times, so that a
+    dropped row is a gap.
+    """
+    index = frame.index
+    if place.is_column or index.names != [None] or times.dtype.kind not in "iu":
+        return False
+    if not index.is_unique:
+        return False
+    within = np.ones(len(times) - 1, dtype=bool)
+    within[ends[:-1] - 1] = False
+    check_order(times, within, lambda _: "a trial")
+    numbers = times.to_numpy(dtype=np.int64)
+    firsts, lasts = numbers[np.r_[0, ends[:-1]]], numbers[ends - 1]
+    if (np.sort(firsts)[1:] > np.sort(lasts)[:-1]).all():
+        return False
+    # If rows have been dropped, the times decide: they show the gaps, or are refused.
+    return bool(np.ptp(numbers) + 1 == len(numbers))
+
+
+def _with_gap_rows(given: Layout, time_place: _Place | None, grid: Grid) -> Layout:
+    """The layout with a row for each skipped time, below the last row given before it."""
+    if all(rows is None for rows in grid.rows):
+        return given
+    assert given.index is not None
+    assert time_place is not None
+    # For each row of the filled trials, the given row that it is or that it follows.
+    parents, start = [], 0
+    for times, rows in zip(grid.times, grid.rows, strict=True):
+        steps = np.arange(len(times))
+        parent = steps if rows is None else np.maximum(np.searchsorted(rows, steps, "right") - 1, 0)
+        parents.append(start + parent)
+        start += int(parent[-1]) + 1
+    sources = np.concatenate(parents)
+    if given.order is not None:
+        sources = np.argsort(given.order)[sources]
+    order = np.argsort(sources, kind="stable")
+    sources = sources[order]
+    times = grid.times[0].append(list(grid.times[1:]))[order] if grid.times[1:] else grid.times[0]
+
+    def extended(labels: pd.Index, place: _Place) -> pd.Index:
+        return times.rename(labels.name) if place == time_place else labels[sources]
+
+    keys = tuple((at, extended(key, _Place(at, True))) for at, key in given.keys)
+    levels = [
+        extended(given.index.get_level_values(level), _Place(level))
+        for level in range(given.index.nlevels)
+    ]
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    if time_place.is_column and given.index.names == [None]:
+        index = pd.RangeIndex(len(sources))
+    return Layout(given.kind, index, keys, None if given.order is None else order, given.title)

@@ -1,0 +1,114 @@
+"""A data set as plain arrays and JSON text, which later versions can still read.
+
+Format 1 has these entries:
+
+``data``
+    JSON: ``format``, ``channels``, ``regressors``, ``fs``, ``trials``, ``trial_key``, ``step``,
+    ``times`` and ``layout``.
+``data.values``, ``data.exog``, ``data.lengths``
+    The trials end to end, and the rows in each.
+``data.0``, ``data.1``, ...
+    Arrays to which the JSON refers by name, such as the integers behind dates.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smkem._data.layout import Layout
+from smkem._data.steps import Step
+from smkem._data.stored_labels import (
+    Shelf,
+    decode_index,
+    decode_label,
+    encode_index,
+    encode_label,
+)
+
+_FORMAT = 1
+
+
+def encode(fields: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """Arrays from the fields of a data set."""
+    shelf = Shelf()
+    description = {
+        "format": _FORMAT,
+        "channels": list(fields["names"]),
+        "regressors": list(fields["exog_names"]),
+        "fs": fields["fs"],
+        "trials": [encode_label(label) for label in fields["trial_labels"]],
+        "trial_key": encode_label(fields["trial_key"]),
+        "step": {
+            "size": encode_label(fields["step"].size),
+            "wall_clock": fields["step"].wall_clock,
+        },
+        "times": [encode_index(times, shelf) for times in fields["times"]],
+        "layout": _encode_layout(fields["layout"], shelf),
+    }
+    trials = fields["trials"]
+    arrays = {
+        "data": np.array(json.dumps(description)),
+        # A lone trial is passed on as it is, so that a memory map is written in pieces.
+        "data.values": trials[0] if len(trials) == 1 else np.concatenate(trials),
+        "data.lengths": np.array([len(trial) for trial in trials], dtype=np.int64),
+    }
+    if fields["exog"] is not None:
+        arrays["data.exog"] = np.concatenate(fields["exog"])
+    return arrays | shelf.arrays
+
+
+def decode(arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
+    """The fields of a data set."""
+    description = json.loads(str(arrays["data"]))
+    if description["format"] > _FORMAT:
+        raise ValueError("The data was saved by a newer version of smkem. Upgrade to read it.")
+    starts = np.cumsum(arrays["data.lengths"])[:-1]
+
+    def split(name: str) -> tuple[NDArray[Any], ...]:
+        return tuple(np.split(np.array(arrays[name], dtype=np.float64), starts))
+
+    # Each look-up in an .npz file reads it anew, and trials share their arrays.
+    shelf = {name: arrays[name] for name in arrays if Shelf.holds(name)}
+    step = description["step"]
+    return {
+        "trials": split("data.values"),
+        "names": tuple(description["channels"]),
+        "fs": description["fs"],
+        "exog": split("data.exog") if description["regressors"] else None,
+        "exog_names": tuple(description["regressors"]),
+        "trial_labels": tuple(decode_label(label) for label in description["trials"]),
+        "times": tuple(decode_index(times, shelf) for times in description["times"]),
+        "step": Step(decode_label(step["size"]), step["wall_clock"]),
+        "layout": _decode_layout(description["layout"], shelf),
+        "trial_key": decode_label(description["trial_key"]),
+    }
+
+
+def _encode_layout(layout: Layout, shelf: Shelf) -> dict[str, Any]:
+    if layout.kind == "list":
+        return {"kind": "list", "items": [_encode_layout(part, shelf) for part in layout.parts]}
+    if layout.index is None:
+        return {"kind": layout.kind}
+    return {
+        "kind": layout.kind,
+        "index": encode_index(layout.index, shelf),
+        "label_columns": [[position, encode_index(key, shelf)] for position, key in layout.keys],
+        "row_order": None if layout.order is None else shelf.put(layout.order),
+        "title": encode_label(layout.title),
+    }
+
+
+def _decode_layout(entry: dict[str, Any], shelf: Mapping[str, NDArray[Any]]) -> Layout:
+    if "index" not in entry:
+        parts = tuple(_decode_layout(item, shelf) for item in entry.get("items", ()))
+        return Layout(entry["kind"], parts=parts)
+    return Layout(
+        entry["kind"],
+        decode_index(entry["index"], shelf),
+        tuple((position, decode_index(key, shelf)) for position, key in entry["label_columns"]),
+        None if entry["row_order"] is None else shelf[entry["row_order"]],
+        decode_label(entry["title"]),
+    )

@@ -1,0 +1,297 @@
+"""Time labels: checking them, and placing rows on their grid so that skipped times are gaps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smkem._data.steps import Step, find_step, ticks
+from smkem._types import BoolArray, IntArray
+
+# Filling gaps may multiply the rows by this much. Past it, the labels mean something else.
+_MAX_FILL = 10
+# Codes such as 19604 or 196012 jump at each new year, and would fill 2.5 times or more.
+_MAX_FILL_OF_CODES = 2
+_MAX_STEPS_AHEAD = 2**20
+_IGNORE = "or drop the labels with reset_index(drop=True) if the rows are evenly spaced"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The regular times of each trial, and the rows that were given (None if all were)."""
+
+    step: Step
+    times: tuple[pd.Index, ...]
+    rows: tuple[IntArray | None, ...]
+
+
+def as_times(labels: pd.Index) -> pd.Index | None:
+    """The labels as dates, periods, timedeltas or numbers; None if they are only row names."""
+    if _is_time(labels):
+        return labels
+    labels = pd.Index(labels.tolist(), name=labels.name, tupleize_cols=False)
+    if _is_time(labels):
+        return labels
+    content = pd.api.types.infer_dtype(labels)
+    if content in ("date", "datetime"):
+        aware = getattr(labels[0], "tzinfo", None) is not None
+        return pd.DatetimeIndex(pd.to_datetime(labels, utc=aware))
+    if content in ("integer", "floating", "mixed-integer-float", "integer-na", "decimal"):
+        return pd.Index(pd.to_numeric(labels.to_numpy(), errors="coerce"), name=labels.name)
+    if content != "string":
+        return None
+    # Only spellings that can be read in one way are taken for dates.
+    if labels.str.fullmatch(r"\d{4}[- ]?[Qq][1-4]").all():
+        return pd.PeriodIndex(labels.str.replace(r"[- ]", "", regex=True), freq="Q")
+    if labels.str.match(r"\d{4}-\d\d").all():
+        aware = bool(labels.str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$").any())
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=aware)
+        return None if dates.hasnans else dates
+    return None
+
+
+def _is_time(labels: pd.Index) -> bool:
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        return True
+    return isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf"
+
+
+def time_kind(labels: pd.Index) -> str:
+    """Words for a kind of time label; labels of one kind can be compared."""
+    if isinstance(labels, pd.DatetimeIndex):
+        return f"dates {'without' if labels.tz is None else 'with'} a time zone"
+    if isinstance(labels, pd.PeriodIndex):
+        return f"periods of frequency {labels.freqstr}"
+    return "timedeltas" if isinstance(labels, pd.TimedeltaIndex) else "numbers"
+
+
+def counted(lengths: Sequence[int]) -> Grid:
+    """The grid of trials that have no time labels."""
+    ranges = {length: pd.RangeIndex(length) for length in set(lengths)}
+    return Grid(Step(), tuple(ranges[length] for length in lengths), (None,) * len(lengths))
+
+
+def place(times: Sequence[pd.Index], subject: Callable[[int], str]) -> Grid:
+    """Find the grid of the trials' labels. ``subject`` names a trial in messages."""
+    complete = (None,) * len(times)
+    stated = {_stated_step(labels) for labels in times}
+    if len(stated) == 1 and (step := stated.pop()) is not None:
+        return Grid(step, tuple(times), complete)
+
+    labels = _end_to_end(times, subject)
+    owners = np.repeat(np.arange(len(times)), [len(part) for part in times])
+    within = owners[1:] == owners[:-1]
+    check_order(labels, within, lambda row: subject(owners[row]))
+    found = find_step(labels, within)
+    if found is None:
+        raise _irregular(labels, within, lambda row: subject(owners[row]))
+    step, counts = found
+    if (counts == 1).all():
+        return Grid(step, tuple(times), complete)
+
+    moves = np.zeros(len(labels), np.intp)
+    moves[1:][within] = counts
+    widest = int(moves.argmax())
+    _check_fill(labels, len(times) + int(counts.sum()), widest, subject(owners[widest]))
+    rows = [np.cumsum(part) for part in np.split(moves, np.flatnonzero(~within) + 1)]
+    return Grid(
+        step,
+        tuple(_filled(part, at, step) for part, at in zip(times, rows, strict=True)),
+        tuple(None if at[-1] + 1 == len(at) else at for at in rows),
+    )
+
+
+def _stated_step(labels: pd.Index) -> Step | None:
+    if isinstance(labels, pd.RangeIndex) and labels.step > 0:
+        return Step(labels.step)
+    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex) and labels.freq is not None:
+        return Step.of_frequency(labels.freq) if labels.is_monotonic_increasing else None
+    return None
+
+
+def _end_to_end(times: Sequence[pd.Index], subject: Callable[[int], str]) -> pd.Index:
+    first = times[0]
+    for position, labels in enumerate(times):
+        if labels.dtype != first.dtype and time_kind(labels) != time_kind(first):
+            raise ValueError(
+                f"The times of {subject(position)} are {time_kind(labels)}, but those of "
+                f"{subject(0)} are {time_kind(first)}. Label every trial in the same way."
+            )
+    return first.append([_in_zone_of(first, part) for part in times[1:]]) if times[1:] else first
+
+
+def _in_zone_of(model: pd.Index, labels: pd.Index) -> pd.Index:
+    zone = getattr(model, "tz", None)
+    return labels if zone is None or labels.dtype == model.dtype else labels.tz_convert(zone)
+
+
+def check_order(labels: pd.Index, within: BoolArray, subject: Callable[[int], str]) -> None:
+    """Refuse labels that are missing, repeated or unsorted. ``subject`` names a row's trial."""
+    numbers = ticks(labels)
+    missing = ~np.isfinite(numbers) if labels.dtype.kind == "f" else labels.isna()
+    if missing.any():
+        raise ValueError(
+            f"A time label of {subject(int(missing.argmax()))} is missing or infinite. "
+            "Label that row or drop it."
+        )
+    faults = (numbers[1:] <= numbers[:-1]) & within
+    if not faults.any():
+        return
+    row = int(faults.argmax()) + 1
+    trial = np.r_[0, np.cumsum(~within)]
+    own = labels[trial == trial[row]]
+    if own.has_duplicates:
+        raise ValueError(
+            f"The times of {subject(row)} hold duplicates: {own[own.duplicated()][0]} appears "
+            "more than once. Keep one row for each time; if the rows belong to several trials, "
+            "name the column or index level that tells them apart with trial=."
+        )
+    raise ValueError(
+        f"The times of {subject(row)} are not sorted in increasing order: {labels[row]} follows "
+        f"{labels[row - 1]}. Sort the rows by time, with sort_index or sort_values."
+    )
+
+
+def _irregular(labels: pd.Index, within: BoolArray, subject: Callable[[int], str]) -> ValueError:
+    pairs = np.flatnonzero(within)
+    distances = np.diff(ticks(labels))[pairs].astype(np.float64)
+    ratios = distances / np.sort(distances)[(len(pairs) - 1) // 2]
+    odd = np.abs(ratios - np.maximum(np.rint(ratios), 1))
+    row = int(pairs[odd.argmax() if odd.any() else ratios.argmax()])
+    remedy = "resample, asfreq or to_period" if isinstance(labels, pd.DatetimeIndex) else "reindex"
+    return ValueError(
+        f"The times of {subject(row)} are irregular: no one step fits most of them, as from "
+        f"{labels[row]} to {labels[row + 1]}. Put the data on a regular grid with {remedy}, "
+        f"leaving NaN where nothing was observed, {_IGNORE}."
+    )
+
+
+def _check_fill(labels: pd.Index, filled: int, widest: int, subject: str) -> None:
+    like_codes = time_kind(labels) == "numbers" and labels[0] >= 1000
+    if filled > (_MAX_FILL_OF_CODES if like_codes else _MAX_FILL) * len(labels):
+        codes = "If they are codes for dates, convert them to dates. " if like_codes else ""
+        raise ValueError(
+            f"The times of {subject} are irregular: {len(labels)} rows lie on a grid of "
+            f"{filled}, with a jump from {labels[widest - 1]} to {labels[widest]}. {codes}Pass "
+            f"separate stretches as trials, add the empty rows yourself with reindex, {_IGNORE}."
+        )
+
+
+def _filled(labels: pd.Index, rows: IntArray, step: Step) -> pd.Index:
+    if rows[-1] + 1 == len(rows):
+        return labels
+    return _with_given(step.labels(labels, rows[-1] + 1), labels, rows)
+
+
+def _with_given(grid: pd.Index, labels: pd.Index, rows: IntArray) -> pd.Index:
+    """The grid, with the user's own labels where they were rounded differently."""
+    if grid[rows].equals(labels):
+        return grid
+    picks = np.arange(len(grid))
+    picks[rows] = len(grid) + np.arange(len(rows))
+    return grid.append(labels).take(picks).rename(grid.name)
+
+
+def future(times: pd.Index, step: Step, count: int) -> pd.Index:
+    """The ``count`` labels that come after ``times``."""
+    return step.labels(times[-1:], count + 1)[1:]
+
+
+def _future_through(times: pd.Index, step: Step, label: Any) -> pd.Index:
+    count = 16
+    while (ahead := future(times, step, count))[-1] < label:
+        count *= 2
+        if count > _MAX_STEPS_AHEAD:
+            raise ValueError(
+                f"{label} lies more than {_MAX_STEPS_AHEAD} steps after the sample, which ends "
+                f"at {times[-1]}. Check the label."
+            )
+    return ahead
+
+
+def place_after(times: pd.Index, step: Step, labels: pd.Index) -> Grid:
+    """The grid that runs from just after ``times`` through the new labels."""
+    plain = "or pass a plain array if the rows follow at once"
+    if time_kind(labels) != time_kind(times):
+        raise ValueError(
+            f"The new rows of endog are labelled with {time_kind(labels)}, but the sample with "
+            f"{time_kind(times)}. Label them like the sample, {plain}."
+        )
+    labels = _in_zone_of(times, labels)
+    check_order(labels, np.ones(len(labels) - 1, dtype=bool), lambda _: "the new rows of endog")
+    if labels[0] <= times[-1]:
+        raise ValueError(
+            f"The new rows of endog start at {labels[0]}, but must come after the sample, which "
+            f"ends at {times[-1]}. Leave out the rows that overlap, {plain}."
+        )
+    ahead = future(times, step, len(labels))
+    if ahead[-1] < labels[-1]:
+        ahead = ahead.append(_future_through(ahead, step, labels[-1]))
+    rows = step.matches(ahead, labels)
+    strays = np.diff(rows, prepend=-1) <= 0
+    if strays.any():
+        raise ValueError(
+            f"The new rows of endog do not keep the sample's spacing: {labels[strays][0]} is not "
+            f"among the times that follow it ({ahead[0]}, ...). Relabel them, {plain}."
+        )
+    grid = _with_given(ahead[: rows[-1] + 1], labels, rows)
+    return Grid(step, (grid,), (None if len(grid) == len(rows) else rows,))
+
+
+def locate(times: pd.Index, step: Step, key: Any) -> int:
+    """Position of a label in or after ``times``. Text such as "2001" means its first label."""
+    first, last = _span(times, key)
+    known = times if first <= times[-1] else times.append(_future_through(times, step, first))
+    if isinstance(step.size, float) and first == last:
+        position = int(step.matches(known, pd.Index([first]))[0])
+    else:
+        position = int((known < first).sum())
+        position = position if known[position] <= last else -1
+    if position < 0:
+        where = "lies before" if last < times[0] else "falls between the times of"
+        raise ValueError(
+            f"{key!r} {where} the sample, which runs from {times[0]} to {times[-1]}. "
+            "Give one of its times, a later one, or a position."
+        )
+    return position
+
+
+def _span(times: pd.Index, key: Any) -> tuple[Any, Any]:
+    """The first and last label that a key covers."""
+    try:
+        if isinstance(times, pd.PeriodIndex):
+            period = pd.Period(key) if isinstance(key, str) else key
+            if not isinstance(period, pd.Period):
+                period = pd.Period(pd.Timestamp(key), times.freq)
+            span = period.asfreq(times.freq, "start"), period.asfreq(times.freq, "end")
+        elif isinstance(times, pd.DatetimeIndex):
+            span = _date_span(key, times.tz)
+        else:
+            label = pd.Timedelta(key) if isinstance(times, pd.TimedeltaIndex) else float(key)
+            span = label, label
+        # The comparison fails for a date with a time zone among dates without one.
+        if span[0] <= times[0] or span[0] > times[0]:
+            return span
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"{key!r} is not a time like those of the sample, which are {time_kind(times)} such as "
+        f"{times[-1]}. Give such a time, or an integer position."
+    )
+
+
+def _date_span(key: Any, zone: Any) -> tuple[Any, Any]:
+    if isinstance(key, str) and pd.Timestamp(key).tz is None:
+        key = pd.Period(key)
+    if isinstance(key, pd.Period):
+        first, last = key.start_time, key.end_time
+    else:
+        first = last = pd.Timestamp(key)
+    if first.tz is not None or zone is None:
+        return first, last
+    first, last = (
+        end.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") for end in (first, last)
+    )
+    return first, last
