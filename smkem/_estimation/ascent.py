@@ -1,0 +1,166 @@
+"""Climb from one start: a few EM steps, then quasi-Newton steps. The objective never falls.
+
+SciPy's BFGS is not used because it cannot step back from an unstable VAR, cannot renew its
+curvature from the Fisher information, and stops on a gradient norm, which depends on units.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas
+
+from smkem._estimation.mstep import maximization
+from smkem._estimation.objective import Objective, Point
+from smkem._types import FloatArray
+
+MAXITER = 1000
+TOLERANCE = 1e-9
+_EM_STEPS = 6
+_LARGEST_MOVE = 0.5
+# With more than this to gain, the curvature is still changing and is worth renewing.
+_FAR_GAIN = 3.0
+# A gain this small changes no inference, whatever the Fisher information says is left.
+_NEGLIGIBLE_GAIN = 1e-4
+
+
+@dataclass
+class Ascent:
+    """A climb in progress, or finished."""
+
+    objective: Objective
+    point: Point
+    maxiter: int = MAXITER
+    on_step: Callable[[], object] | None = None
+    path: list[float] = field(default_factory=list)
+    em_steps: int = 0
+    converged: bool = False
+    inverse: FloatArray | None = None  # of the negative Hessian; only its upper triangle is kept
+
+    def __post_init__(self) -> None:
+        self.path.append(self.point.value)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.path) - 1
+
+    def _move_to(self, point: Point) -> None:
+        self.point = point
+        self.path.append(point.value)
+        if self.on_step is not None:
+            self.on_step()
+
+    def run_em(self) -> None:
+        """Take EM steps while they pay. The current point must carry its state moments."""
+        while self.em_steps < min(_EM_STEPS, self.maxiter):
+            following = self._em_step()
+            if following is None:
+                return
+            gain = following.value - self.point.value
+            self._move_to(following)
+            self.em_steps += 1
+            if gain < 0.1:
+                return
+
+    def _em_step(self) -> Point | None:
+        problem, point = self.objective.problem, self.point
+        current, score = problem.structure.unpack(point.theta), point.expected.score
+        for step in (1.0, 0.5, 0.25, 0.125):
+            try:
+                if problem.penalty is not None:
+                    score = problem.penalty.added_to(point.expected.score, current)
+                theta = problem.structure.pack(maximization(current, score, point.expected, step))
+            except np.linalg.LinAlgError:  # too long a step left a covariance indefinite
+                continue
+            following = self.objective.at(problem.constrain(theta), moments=True)
+            if following is not None and following.value > point.value:
+                return following
+        return None
+
+    def run_quasi_newton(self, tolerance: float = TOLERANCE) -> None:
+        """BFGS until the objective is predicted to rise by less than ``tolerance``.
+
+        That prediction is in units of log-likelihood, so no scaling of the data changes it.
+        """
+        free = self.objective.problem.free
+        self.converged = not free.any()
+        # Rounding error in the objective hides any smaller gain.
+        resolution = 2e-15 * (abs(self.point.value) + self.objective.sample.nobs)
+        tolerance = max(tolerance, resolution)
+        age, renew = 1, self.inverse is None
+        while not self.converged:
+            if renew:
+                self.inverse, age = self._fresh_inverse(), 0
+            assert self.inverse is not None
+            gradient = self.point.gradient[free]
+            direction = blas.dsymv(1.0, self.inverse, gradient)
+            gain = gradient @ direction / 2
+            if 0 <= gain < tolerance:
+                self.converged = True
+                return
+            if self.iterations >= self.maxiter:
+                return
+            following, step = self._line_search(direction, gain, resolution)
+            if following is None:
+                self.converged = age == 0 and bool(gain < _NEGLIGIBLE_GAIN)
+                if age == 0:
+                    return
+                renew = True
+                continue
+            self._update(step * direction, gradient - following.gradient[free])
+            self._move_to(following)
+            age += 1
+            renew = (gain > _FAR_GAIN and age >= self._patience) or age >= 30 + len(gradient) // 4
+
+    @property
+    def _patience(self) -> int:
+        """Steps between renewals of the curvature, which cost more as the model grows."""
+        return 2 + len(self.point.theta) // 100
+
+    def _fresh_inverse(self) -> FloatArray:
+        free = self.objective.problem.free
+        return invert_curvature(self.objective.curvature(self.point)[np.ix_(free, free)])
+
+    def _line_search(
+        self, direction: FloatArray, gain: float, resolution: float
+    ) -> tuple[Point | None, float]:
+        structure = self.objective.problem.structure
+        move = np.zeros(len(self.point.theta))
+        move[self.objective.problem.free] = direction
+        step = _LARGEST_MOVE / max(np.abs(move[structure.mean_part.stop :]).max(), _LARGEST_MOVE)
+        for _ in range(40):
+            if not step * gain > resolution / 4:
+                break
+            trial = self.objective.at(self.point.theta + step * move)
+            if trial is None:
+                step /= 3
+                continue
+            rise, slope = trial.value - self.point.value, 2 * gain * step
+            if rise >= 1e-4 * slope:
+                return trial, step
+            step *= max(slope / (2 * (slope - rise)), 0.1)  # the top of the parabola through both
+        return None, 0.0
+
+    def _update(self, move: FloatArray, slope_change: FloatArray) -> None:
+        bend = move @ slope_change
+        if bend <= 0:
+            # The objective is convex along the move, so the next one should be longer.
+            length = move @ self.point.gradient[self.objective.problem.free]
+            self.inverse = blas.dsyr(2 / length, move, a=self.inverse, overwrite_a=True)
+            return
+        image = blas.dsymv(1.0, self.inverse, slope_change)
+        other = (0.5 * (1 + slope_change @ image / bend) * move - image) / bend
+        self.inverse = blas.dsyr2(1.0, move, other, a=self.inverse, overwrite_a=True)
+
+
+def invert_curvature(curvature: FloatArray) -> FloatArray:
+    """Invert a matrix that is positive definite but for rounding error."""
+    factor, failed = linalg.lapack.dpotrf(curvature)
+    if not failed:
+        upper, _ = linalg.lapack.dpotri(factor, overwrite_c=True)
+        return np.asfortranarray(upper + np.triu(upper, 1).T)
+    scale = np.sqrt(np.abs(curvature.diagonal()))
+    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    vectors /= scale[:, None]
+    return np.asfortranarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T)

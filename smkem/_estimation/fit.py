@@ -1,0 +1,121 @@
+"""A whole fit: several starts, on a sample whose window grows with the estimate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smkem._estimation.ascent import MAXITER, TOLERANCE, Ascent
+from smkem._estimation.objective import Objective, Problem
+from smkem._estimation.parameters import Parameters
+from smkem._estimation.sample import Source
+from smkem._estimation.starts import Starts, admissible
+from smkem._types import FloatArray
+
+# Starts are compared after a rough climb; only the best is finished.
+_ROUGH_TOLERANCE = 1e-4
+_SAME_OPTIMUM = 1e-2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of a fit, in standard units."""
+
+    problem: Problem
+    theta: FloatArray
+    loglike: float
+    path: FloatArray  # the objective at the start and after each iteration
+    em_steps: int
+    converged: bool
+    starts: int = 1
+
+    @classmethod
+    def from_ascent(cls, ascent: Ascent, starts: int = 1) -> "Estimate":
+        problem, point = ascent.objective.problem, ascent.point
+        theta = problem.structure.with_positive_pivots(point.theta, problem.free)
+        path = np.array(ascent.path)
+        return cls(problem, theta, point.loglike, path, ascent.em_steps, ascent.converged, starts)
+
+    @property
+    def value(self) -> float:
+        return float(self.path[-1])
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.problem.structure.unpack(self.theta)
+
+
+def begin(
+    objective: Objective,
+    start: FloatArray,
+    *,
+    em: bool,
+    maxiter: int = MAXITER,
+    on_step: Callable[[], object] | None = None,
+) -> Ascent:
+    """Stand at the admissible point nearest to ``start``, and take the EM steps if asked."""
+    point = objective.at(admissible(objective.problem, start), moments=em)
+    if point is None:
+        raise ValueError(
+            "The likelihood does not exist at the starting values: the observations would have a "
+            "singular covariance. Check start_params and any fixed variances."
+        )
+    ascent = Ascent(objective, point, maxiter, on_step)
+    if em and objective.problem.free.any():
+        ascent.run_em()
+    return ascent
+
+
+def fit(
+    problem: Problem,
+    source: Source,
+    *,
+    start: FloatArray | None = None,
+    warm_starts: Sequence[FloatArray] = (),
+    maxiter: int = MAXITER,
+    tolerance: float = TOLERANCE,
+    on_step: Callable[[], object] | None = None,
+) -> Estimate:
+    """Maximise from ``start``, or else from the standard starts and ``warm_starts``."""
+    structure = problem.structure
+    starts = Starts(structure, source) if start is None else None
+    first = [start] if starts is None else [*starts.first(), *warm_starts]
+    seen = [structure.unpack(admissible(problem, np.asarray(first[0])))]
+    while True:
+        objective = Objective(problem, source.sample_for(*seen, margin=1))
+        ascents: list[Ascent] = []
+        pending, widened = list(first), starts is None or not structure.noisy
+        while pending:
+            ascent = begin(objective, pending.pop(0), em=True, maxiter=maxiter, on_step=on_step)
+            ascent.run_quasi_newton(max(tolerance, _ROUGH_TOLERANCE))
+            ascents.append(ascent)
+            best = max(ascents, key=lambda climb: climb.point.value)
+            if ascent is best and not _suffices(best):
+                break
+            if not pending and not widened and _optima_compete(ascents):
+                assert starts is not None
+                pending, widened = starts.further(), True
+        else:
+            # The earliest of equals, so that rounding error does not choose the reported path.
+            best = next(a for a in ascents if a.point.value > best.point.value - _ROUGH_TOLERANCE)
+            best.run_quasi_newton(tolerance)
+            if _suffices(best):
+                return Estimate.from_ascent(best, len(ascents))
+        # Start over on a longer window, so that the reported path is of one objective.
+        seen.append(structure.unpack(best.point.theta))
+
+
+def _suffices(ascent: Ascent) -> bool:
+    objective = ascent.objective
+    return objective.sample.suffices(objective.problem.structure.unpack(ascent.point.theta))
+
+
+def _optima_compete(ascents: list[Ascent]) -> bool:
+    """Whether the starts ended apart or, with no penalty to prevent it, on a boundary."""
+    values = [ascent.point.value for ascent in ascents]
+    if max(values) - min(values) > _SAME_OPTIMUM:
+        return True
+    problem, theta = ascents[0].objective.problem, ascents[0].point.theta
+    pivots = np.concatenate([problem.structure.sigma_pivots, problem.structure.noise_pivots])
+    sizes = np.abs(theta[pivots[problem.free[pivots]]])
+    return not problem.penalised and bool(len(sizes)) and bool(sizes.min() < 0.1 * sizes.max())
