@@ -202,8 +202,10 @@ class Dataset:
     def _with_own_exog(self, source: Source) -> Source:
         width = len(self.exog_names)
         unnamed = self.exog_names == _numbered("x", width)
-        names = None if unnamed and set(source.names or ()) != set(self.exog_names) else True
-        return with_columns(source, names and self.exog_names, width, "the model's exog")
+        names = (
+            None if unnamed and set(source.names or ()) != set(self.exog_names) else self.exog_names
+        )
+        return with_columns(source, names, width, "the model's exog")
 
     def _alike(self, source: Source, grid: Grid, exog: Any) -> "Dataset":
         self._check_exog_given(exog, "the new data too")
@@ -330,7 +332,7 @@ def _assemble(
         trials=trials,
         names=names,
         fs=fs,
-        exog=exog and aligned(exog, tuple(exog_names), source, grid),
+        exog=None if exog is None else aligned(exog, tuple(exog_names), source, grid),
         exog_names=tuple(exog_names),
         trial_labels=source.labels,
         times=grid.times,

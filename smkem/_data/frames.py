@@ -11,7 +11,7 @@ from smkem._data.layout import Kind, Layout
 from smkem._data.source import Source
 from smkem._data.times import Grid, as_times, check_order
 from smkem._data.values import checked_names, frame_values, listing
-from smkem._types import IntArray
+from smkem._types import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ def read_frame(data: pd.DataFrame | pd.Series, trial: Hashable, argument: str) -
     times = _read_times(frame, time_place, argument)
 
     trial_labels, members, order = None, None, None
-    trials, trial_times = (values,), None if times is None else (times,)
+    trials: tuple[FloatArray, ...] = (values,)
+    trial_times: tuple[pd.Index, ...] | None = None if times is None else (times,)
     if trial_place:
         trial_labels, members = _group(trial_place.labels(frame), argument)
         ends = np.cumsum([len(rows) for rows in members])
