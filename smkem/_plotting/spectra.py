@@ -1,0 +1,191 @@
+"""Granger spectra, power and coherence, by frequency or by period."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from smkem._plotting.panels import Cell, Panels, wrapped
+from smkem._plotting.style import BAND, NOISY, SIGNAL, TRUTH
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PER_OBSERVATION = "cycles per observation"
+_PERIOD_UNITS = {_PER_OBSERVATION: "observations", "Hz": "s"}
+
+# A table, its entry in the legend, and its line style.
+_Curves = Sequence[tuple[pd.DataFrame | None, str, dict[str, Any]]]
+
+
+def plot_granger(
+    spectrum: pd.DataFrame,
+    *,
+    plain: pd.DataFrame | None = None,
+    truth: pd.DataFrame | None = None,
+    lower: pd.DataFrame | None = None,
+    upper: pd.DataFrame | None = None,
+    unit: str = _PER_OBSERVATION,
+    axes: Any = None,
+) -> Figure:
+    """One panel for each link, all on one scale so that a negligible link looks it.
+
+    Every table has columns (causing, caused) and an index named ``frequency`` or ``period``.
+    With three channels or more, a row holds the links from one channel, and a column the links
+    to one. ``axes`` has one axes a link, or that whole grid.
+    """
+    if (lower is None) != (upper is None):
+        raise ValueError("A band needs both lower and upper. Pass both or neither.")
+    links = list(spectrum.columns)
+    curves = [
+        (spectrum, "Corrected for noise", SIGNAL),
+        (plain, "Plain VAR", NOISY),
+        (truth, "Truth", TRUTH),
+    ]
+    tables = [table for table in (spectrum, plain, truth, upper) if table is not None]
+    _check_alike(spectrum, plain=plain, truth=truth, lower=lower, upper=upper)
+    panels = Panels.make(_link_cells(links), axes)
+    _draw(panels, links, curves)
+    if lower is not None and upper is not None:
+        lower = lower.sort_index()
+        upper = upper.sort_index()
+        for ax, link in zip(panels.axes, links, strict=True):
+            ax.fill_between(lower.index, lower[link], upper[link], label="Confidence band", **BAND)
+    values = np.concatenate([table[links].to_numpy(dtype=float).ravel() for table in tables])
+    top = values[np.isfinite(values)].max(initial=0.0) or 1.0
+    for ax in panels.axes:
+        ax.set_ylim(-0.03 * top, 1.05 * top)
+    panels.set_titles([(f"From {_words(a)}", f"to {_words(b)}") for a, b in links])
+    panels.finish(_set_horizontal(panels, spectrum.index, unit), "Granger causality", same_y=True)
+    return panels.figure
+
+
+def plot_power(
+    signal: pd.DataFrame,
+    observed: pd.DataFrame | None = None,
+    *,
+    unit: str = _PER_OBSERVATION,
+    axes: Any = None,
+) -> Figure:
+    """One panel for each channel, on a logarithmic scale of its own: units may differ."""
+    _check_alike(signal, observed=observed)
+    channels = list(signal.columns)
+    panels = Panels.make(wrapped(len(channels)), axes, (2.8, 2.0) if len(channels) > 4 else None)
+    _draw(panels, channels, [(signal, "Signal", SIGNAL), (observed, "With noise", NOISY)])
+    for ax in panels.axes:
+        ax.set_yscale("log")
+        ax.minorticks_off()
+        low, high = ax.get_ylim()
+        # Less than a decade would blow up the ripples of a flat spectrum, and crowd the labels.
+        if (short := 12 * low / high) > 1:
+            ax.set_ylim(low / np.sqrt(short), high * np.sqrt(short))
+    panels.set_titles([(str(channel),) for channel in channels])
+    panels.finish(_set_horizontal(panels, signal.index, unit), "Power", same_y=False)
+    return panels.figure
+
+
+def plot_coherence(
+    signal: pd.DataFrame,
+    observed: pd.DataFrame | None = None,
+    *,
+    unit: str = _PER_OBSERVATION,
+    axes: Any = None,
+) -> Figure:
+    """One panel for each pair of channels, in a triangle if there are more than three."""
+    _check_alike(signal, observed=observed)
+    # Coherence is symmetric, so a pair that is listed both ways is drawn once.
+    pairs: list[tuple[Hashable, Hashable]] = []
+    for first, second in signal.columns:
+        if (second, first) not in pairs:
+            pairs.append((first, second))
+    panels = Panels.make(_pair_cells(pairs), axes)
+    _draw(panels, pairs, [(signal, "Signal", SIGNAL), (observed, "With noise", NOISY)])
+    for ax in panels.axes:
+        ax.set_ylim(-0.03, 1.03)
+    panels.set_titles([(str(first), f"and {second}") for first, second in pairs])
+    panels.finish(_set_horizontal(panels, signal.index, unit), "Coherence", same_y=True)
+    return panels.figure
+
+
+def _words(channels: Hashable) -> str:
+    return ", ".join(map(str, channels)) if isinstance(channels, tuple) else str(channels)
+
+
+def _positions(pairs: Sequence[tuple[Hashable, Hashable]]) -> dict[Hashable, int]:
+    names = dict.fromkeys(name for pair in pairs for name in pair)
+    return {name: position for position, name in enumerate(names)}
+
+
+def _link_cells(links: Sequence[tuple[Hashable, Hashable]]) -> list[Cell]:
+    position = _positions(links)
+    k = len(position)
+    if k < 3 or len(links) != k * (k - 1):
+        return wrapped(len(links))
+    return [(position[causing], position[caused]) for causing, caused in links]
+
+
+def _pair_cells(pairs: Sequence[tuple[Hashable, Hashable]]) -> list[Cell]:
+    position = _positions(pairs)
+    k = len(position)
+    if k < 4 or 2 * len(pairs) != k * (k - 1):
+        return wrapped(len(pairs))
+    places = (sorted(position[name] for name in pair) for pair in pairs)
+    return [(later - 1, earlier) for earlier, later in places]
+
+
+def _check_alike(model: pd.DataFrame, **others: pd.DataFrame | None) -> None:
+    for argument, table in others.items():
+        if table is None:
+            continue
+        if missing := [column for column in model.columns if column not in table.columns]:
+            raise ValueError(
+                f"{argument} has no column {missing[0]!r}. Give it the same channel names as "
+                "the spectrum that it is drawn with."
+            )
+        if (table.index.name == "period") != (model.index.name == "period"):
+            raise ValueError(
+                f"{argument} is indexed by {table.index.name}, but the spectrum by "
+                f"{model.index.name}. Compute both by frequency, or both by period."
+            )
+
+
+def _draw(panels: Panels, columns: Sequence[Hashable], curves: _Curves) -> None:
+    for table, label, style in curves:
+        if table is None:
+            continue
+        ordered = table[list(columns)].sort_index()
+        places, values = ordered.index.to_numpy(dtype=float), ordered.to_numpy(dtype=float)
+        marker = "o" if len(places) == 1 else None
+        for ax, curve in zip(panels.axes, values.T, strict=True):
+            ax.plot(places, curve, label=label, marker=marker, **style)
+
+
+def _set_horizontal(panels: Panels, index: pd.Index, unit: str) -> str:
+    """Scale the horizontal axes, and return their label. ``unit`` is that of frequency."""
+    places = index.to_numpy(dtype=float)
+    places = places[np.isfinite(places)]
+    by_period = index.name == "period"
+    for ax in panels.axes:
+        if by_period and places.max() > 8 * places.min():
+            ax.set_xscale("log")
+            ticks = _period_ticks(places.min(), places.max(), 3 if panels.is_crowded else 6)
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.minorticks_off()
+        if places.max() > places.min():
+            ax.set_xlim(places.min(), places.max())
+    if by_period:
+        return f"Period ({_PERIOD_UNITS.get(unit, unit.removeprefix('cycles per '))})"
+    return f"Frequency ({unit})"
+
+
+def _period_ticks(shortest: float, longest: float, limit: int) -> list[float]:
+    """Round periods in the range, no more than ``limit``."""
+    decades = 10.0 ** np.arange(np.floor(np.log10(shortest)), np.log10(longest) + 1)
+    for leads in ((1, 2, 5), (1, 3), (1,)):
+        ticks = [tick for tick in np.outer(decades, leads).flat if shortest <= tick <= longest]
+        if len(ticks) <= limit:
+            break
+    return ticks[:: -(-len(ticks) // limit) or 1]
