@@ -1,0 +1,206 @@
+"""Find the table in a grid: its header, and its body between any titles and footnotes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Literal
+
+from smkem._report.reading.dates import looks_like_date
+from smkem._report.reading.grid import Grid
+from smkem._report.reading.numerals import is_missing, readings
+from smkem._report.reading.options import ReadOptions, given_names, quoted
+
+Kind = Literal["number", "date", "text", "empty"]
+
+_SAMPLE = 200
+_UNIT = re.compile(r"[(\[].*[)\]]|%|[mµu]V|m?s|Hz|°C")
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|median|min|max|std|sd):?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    names: list[str]
+    kinds: list[Kind]
+    columns: Sequence[Sequence[str]]
+    lines: list[int]
+    usual_mark: str | None
+
+    @classmethod
+    def from_columns(
+        cls,
+        names: list[str],
+        columns: Sequence[Sequence[str]],
+        lines: list[int],
+        usual_mark: str | None,
+        options: ReadOptions,
+    ) -> "Table":
+        kinds = [_column_kind(column, options) for column in columns]
+        return cls(names, kinds, columns, lines, usual_mark)
+
+
+def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
+    rows, lines = grid.rows, grid.lines
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    if not filled:
+        raise ValueError("The file is empty.")
+    if len(filled) == 1:
+        raise ValueError(f"The file has one row only: {quoted(rows[filled[0]], 4)}.")
+    judge = _RowJudge([rows[i] for i in filled], options)
+    if not judge.value_columns:
+        raise ValueError(
+            f"No column holds numbers; the first row is {quoted(rows[filled[0]], 4)}. "
+            "If the table was split wrongly, pass --delimiter."
+        )
+    header = _find_header(grid, filled, judge, options.header_row)
+    below = [i for i in filled if header is None or i > header]
+    first = next((i for i in below if judge.count(rows[i])[0] and not _is_comment(rows[i])), None)
+    if first is None:
+        raise ValueError("There are no rows of numbers below the header.")
+    last = next(i for i in reversed(below) if i == first or not judge.is_footer(rows[i]))
+    # Rows of NA before the first number are data; rows of words or units are not.
+    while first - 1 in below[:_SAMPLE] and judge.is_gap(rows[first - 1]):
+        first -= 1
+    body = [i for i in range(first, last + 1) if rows[i] and not _is_comment(rows[i])]
+
+    kept = {header, *body}
+    if skipped := [i for i in filled if i not in kept]:
+        shown = [
+            f"row {lines[i]} ({quoted([' '.join(filter(None, rows[i]))])})" for i in skipped[:4]
+        ]
+        more = f" and {len(skipped) - 4} more" if len(skipped) > 4 else ""
+        notes.append(f"Left out as not data: {', '.join(shown)}{more}; see --header-row.")
+    if blank := sum(not row for row in rows[first:last]):
+        if options.empty_rows == "gap":
+            body = [i for i in range(first, last + 1) if not _is_comment(rows[i])]
+        else:
+            notes.append(f"{blank:,} blank line(s) within the data were skipped; see --empty-rows.")
+    names = [] if header is None else [" ".join(cell.split()) for cell in rows[header]]
+    if names:
+        names[0] = re.sub(r"^#\s+", "", names[0])
+    if names[:1] == ["#"] and len(names) > len(rows[first]):
+        del names[0]
+    return _assemble(grid, body, names, judge, options, notes)
+
+
+def _kind(cell: str, options: ReadOptions) -> Kind:
+    if is_missing(cell, options.missing):
+        return "empty"
+    return "number" if readings(cell) else "date" if looks_like_date(cell) else "text"
+
+
+def _column_kind(cells: Sequence[str], options: ReadOptions) -> Kind:
+    """Judge by the majority, so that a stray word is an error and does not hide a channel."""
+    present = [cell for cell in cells if cell]
+    for step in (max(1, len(present) // _SAMPLE), 1):
+        kinds = [_kind(cell, options) for cell in present[::step]]
+        if set(kinds) - {"empty"}:
+            candidates: tuple[Kind, ...] = ("number", "date", "text")
+            return max(candidates, key=kinds.count)
+    return "empty"
+
+
+def _is_comment(row: Sequence[str]) -> bool:
+    return bool(row) and row[0].startswith("#") and not is_missing(row[0])
+
+
+class _RowJudge:
+    """Tells data from other rows by what they hold in the columns of numbers and dates."""
+
+    def __init__(self, rows: Sequence[Sequence[str]], options: ReadOptions) -> None:
+        self._options = options
+        sample = rows[:: max(1, len(rows) // _SAMPLE)]
+        columns = zip_longest(*(row for row in sample if not _is_comment(row)), fillvalue="")
+        self.value_columns = [
+            position
+            for position, cells in enumerate(columns)
+            if _column_kind(cells, options) in ("number", "date")
+        ]
+
+    def count(self, row: Sequence[str]) -> tuple[int, int]:
+        """Return how many values, and how many words, the row has where values belong."""
+        kinds = [_kind(row[i], self._options) for i in self.value_columns if i < len(row)]
+        return kinds.count("number") + kinds.count("date"), kinds.count("text")
+
+    def is_data(self, row: Sequence[str]) -> bool:
+        values, words = self.count(row)
+        return not words and 2 * values > len(self.value_columns)
+
+    def is_gap(self, row: Sequence[str]) -> bool:
+        return all(cell != "-" and _kind(cell, self._options) == "empty" for cell in row)
+
+    def is_footer(self, row: Sequence[str]) -> bool:
+        values, words = self.count(row)
+        labelled = _SUMMARY.fullmatch(next(filter(None, row))) is not None
+        if _is_comment(row) or (labelled and (words > 0 or 0 not in self.value_columns)):
+            return True
+        return not values and not self.is_gap(row)
+
+
+def _find_header(grid: Grid, filled: list[int], judge: _RowJudge, given: int | None) -> int | None:
+    rows = grid.rows
+    if given is not None:
+        if given and given not in [grid.lines[i] for i in filled]:
+            raise ValueError(f"--header-row: row {given} is empty or past the end of the file.")
+        return grid.lines.index(given) if given else None
+    head = filled[:_SAMPLE]
+    start = next((i for i in head if judge.is_data(rows[i])), head[-1])
+
+    def merit(i: int) -> tuple[bool, bool, int, int]:
+        cells = [cell for cell in rows[i] if cell]
+        units = all(map(_UNIT.fullmatch, cells)) or (len(cells) > 1 and len(set(cells)) == 1)
+        return not _is_comment(rows[i]), not units, len(cells), i
+
+    def names_columns(row: Sequence[str]) -> bool:
+        values, words = judge.count(row)
+        return words > 0 and 2 * (values + words) > len(judge.value_columns) - ("" in row[:1])
+
+    # A row with a word among numbers is a header only if nothing better stands above it.
+    above = [i for i in head if i < start and names_columns(rows[i])]
+    wordy = [i for i in above if not judge.count(rows[i])[0]]
+    if above:
+        return max(wordy, key=merit) if wordy else above[0]
+    return start if _counts_columns(rows[start], rows[start + 1 : start + 20]) else None
+
+
+def _counts_columns(row: Sequence[str], following: Sequence[Sequence[str]]) -> bool:
+    """Recognise the header 0, 1, 2 that pandas gives unnamed columns."""
+    labels = row if row[0] else row[1:]
+    counting = any(labels == [str(i + first) for i in range(len(labels))] for first in (0, 1))
+    fractions = all(not other[-1].lstrip("-").isdigit() for other in following if other)
+    return counting and len(row) > 1 and fractions
+
+
+def _assemble(
+    grid: Grid,
+    body: list[int],
+    header: list[str],
+    judge: _RowJudge,
+    options: ReadOptions,
+    notes: list[str],
+) -> Table:
+    rows, lines = [grid.rows[i] for i in body], [grid.lines[i] for i in body]
+    if header and all(
+        row[:1] == [str(i)] and len(row) == len(header) + 1 for i, row in enumerate(rows, 1)
+    ):
+        header = ["", *header]  # R's write.table gives its row numbers no heading.
+    width, needed = len(header) or len(rows[0]), judge.value_columns[-1] + 1
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) != width and any(row) and (any(row[width:]) or len(row) < min(needed, width)):
+            raise ValueError(
+                f"Row {line} has {len(row)} cell(s) where the table has {width} column(s); "
+                "correct it, or see --delimiter and --header-row."
+            )
+    columns: list[Sequence[str]] = [
+        [row[i] if i < len(row) else "" for row in rows] for i in range(width)
+    ]
+    header = header or [""] * width
+    used = [i for i in range(width) if header[i] or any(columns[i])]
+    names = given_names(options, len(used)) if options.names else [header[i] for i in used]
+    if not any(names):
+        notes.append("There is no header, so the columns are y1, y2, ...; see --names.")
+    names = [name or f"y{i}" for i, name in enumerate(names, start=1)]
+    return Table.from_columns(names, [columns[i] for i in used], lines, grid.usual_mark, options)

@@ -1,0 +1,129 @@
+"""What a reader is told, what it hands back, and how much it will take on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import pandas as pd
+
+MEGABYTE = 10**6
+# Tables are parsed cell by cell, which takes about ten times their size in memory.
+MAX_TABLE_BYTES = 250 * MEGABYTE
+# Archives are unpacked into memory. A .npy file is mapped, so only its selected values count.
+MAX_ARCHIVE_BYTES = 2000 * MEGABYTE
+MAX_VALUES = 100_000_000
+# Each ordered pair of channels costs a fit of its own and a panel in the report.
+MAX_CHANNELS = 32
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The command line's options of the same names; ``None`` leaves the choice to the reader."""
+
+    columns: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    exog: Sequence[str] = ()
+    names: Sequence[str] = ()
+    time: str | None = None
+    no_time: bool = False
+    trial: str | None = None
+    start: str | None = None
+    end: str | None = None
+    log: Sequence[str] | None = None
+    """As with ``diff``, no names stand for every channel."""
+    diff: Sequence[str] | None = None
+    sheet: str | None = None
+    variable: str | None = None
+    axes: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    missing: Sequence[str] = ()
+    empty_rows: str | None = None
+    day_first: bool | None = None
+    date_format: str | None = None
+
+    def refuse(self, fields: Sequence[str], kind: str) -> None:
+        """Stop at an option that would otherwise be ignored for this kind of file."""
+        for name in fields:
+            value = getattr(self, name)
+            if value is not None and value not in ((), []):
+                flag = "month_first" if value is False else name
+                raise ValueError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Series in a form that ``NoisyVAR`` takes."""
+
+    endog: Any
+    exog: pd.DataFrame | None = None
+    fs: float | None = None
+
+
+def check_bytes(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{what} is {size / MEGABYTE:,.0f} MB, over the limit of {limit // MEGABYTE:,} MB; "
+            "save the channels that you need as a .npy file."
+        )
+
+
+def check_extent(channels: int, rows: int, advice: str = "") -> None:
+    if channels > MAX_CHANNELS:
+        raise ValueError(
+            f"{channels:,} channels are over the limit of {MAX_CHANNELS}; "
+            f"choose some with --columns{advice}."
+        )
+    if channels * rows > MAX_VALUES:
+        raise ValueError(
+            f"{channels * rows:,} values are over the limit of {MAX_VALUES:,}; "
+            "choose fewer channels with --columns, or fit the data from Python."
+        )
+
+
+def quoted(names: Sequence[object], most: int = 12) -> str:
+    """List names for a one-line message."""
+    shown = ", ".join(repr(_shortened(str(name))) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 70 else f"{text[:67]}..."
+
+
+def find_names(wanted: Sequence[str], names: Sequence[str], flag: str) -> list[int]:
+    """Return the positions of names given with spaces or commas between them, in any case."""
+    positions = []
+    for word in wanted:
+        for part in [word] if word in names else filter(None, map(str.strip, word.split(","))):
+            found = [i for i, name in enumerate(names) if name == part] or [
+                i for i, name in enumerate(names) if name.casefold() == part.casefold()
+            ]
+            if len(found) > 1:
+                raise ValueError(f"{flag}: {part!r} names {len(found)} columns; see --names.")
+            if not found:
+                close = get_close_matches(part, names, n=1)
+                hint = f"did you mean {close[0]!r}?" if close else f"choose from {quoted(names)}."
+                raise ValueError(f"{flag}: there is no {part!r}; {hint}")
+            positions += found
+    return list(dict.fromkeys(positions))
+
+
+def find_name(wanted: str, names: Sequence[str], flag: str) -> int:
+    positions = find_names([wanted], names, flag)
+    if len(positions) != 1:
+        raise ValueError(f"{flag} takes one name; choose from {quoted(names)}.")
+    return positions[0]
+
+
+def given_names(options: ReadOptions, count: int) -> list[str]:
+    """Return the names of ``--names``, which must be one for each column."""
+    names = list(options.names)
+    if len(names) != count:
+        names = [part.strip() for name in names for part in name.split(",") if part.strip()]
+    if len(names) != count:
+        raise ValueError(f"--names gives {len(names)} names, but the file has {count} columns.")
+    return names

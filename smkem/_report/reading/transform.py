@@ -1,0 +1,124 @@
+"""Cut the series to a span of time, make skipped times gaps, and take logs and differences."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smkem._data import prepare
+from smkem._report.reading.options import ReadOptions, Recording, find_names, quoted
+
+
+def transform(recording: Recording, options: ReadOptions, notes: list[str]) -> Recording:
+    if not isinstance(recording.endog, pd.DataFrame):
+        return recording
+    count = recording.endog.shape[1]
+    frame = _free_reserved_names(pd.concat([recording.endog, recording.exog], axis=1), notes)
+    frame = _with_gaps(_cut(frame, options, notes), notes)
+    _note_missing_codes(frame, notes)
+    names = list(frame.columns)
+
+    def chosen(wanted: Sequence[str], flag: str) -> list[str]:
+        return [names[i] for i in find_names(wanted, names, flag)] if wanted else names[:count]
+
+    if options.log is not None:
+        logged = chosen(options.log, "--log")
+        _check_positive(frame[logged])
+        frame[logged] = np.log(frame[logged])
+        notes.append(f"Natural logs were taken of {quoted(logged)}.")
+    if options.diff is not None:
+        differenced = chosen(options.diff, "--diff")
+        trials = frame.groupby(_trial_labels(frame), sort=False)
+        later = trials.cumcount().to_numpy() > 0
+        frame[differenced] = trials[differenced].diff()
+        frame = frame[later]
+        notes.append(f"First differences were taken of {quoted(differenced)}.")
+    exog = None if recording.exog is None else frame.iloc[:, count:]
+    return replace(recording, endog=frame.iloc[:, :count], exog=exog)
+
+
+def _trial_labels(frame: pd.DataFrame) -> Any:
+    return frame.index.get_level_values(0) if frame.index.nlevels > 1 else np.zeros(len(frame))
+
+
+def _free_reserved_names(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """``NoisyVAR`` takes columns called time and trial for labels, so channels cannot be."""
+    renamed = {name: f"{name}_" for name in ("time", "trial") if name in frame.columns}
+    notes += [f"Channel {old!r} is called {new!r} here." for old, new in renamed.items()]
+    return frame.rename(columns=renamed) if renamed else frame
+
+
+def _cut(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    if options.start is None and options.end is None:
+        return frame
+    times = frame.index.get_level_values(-1)
+    keep = np.ones(len(frame), dtype=bool)
+    if options.start is not None:
+        keep &= times >= _bounds(options.start, times, "--start")[0]
+    if options.end is not None:
+        keep &= times <= _bounds(options.end, times, "--end")[1]
+    if not keep.any():
+        raise ValueError(
+            f"No row lies within --start and --end; times run from {times.min()} to {times.max()}."
+        )
+    notes.append(f"Only the times from {times[keep].min()} to {times[keep].max()} were used.")
+    return frame[keep]
+
+
+def _bounds(text: str, times: pd.Index, flag: str) -> tuple[Any, Any]:
+    """Return the first and last time that the text covers: 1978 is a whole year of dates."""
+    try:
+        if isinstance(times, pd.TimedeltaIndex):
+            return (pd.Timedelta(text),) * 2
+        if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+            return (float(text),) * 2
+        # Only a leading year rules out the doubt over 01/02/2024.
+        if text[:4].isdigit():
+            period = pd.Period(text)
+            if isinstance(times, pd.PeriodIndex):
+                return period.asfreq(times.freq, "start"), period.asfreq(times.freq, "end")
+            return period.start_time.tz_localize(times.tz), period.end_time.tz_localize(times.tz)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {text!r} is not a time such as {times[0]}.") from error
+    raise ValueError(f"{flag}: write {text!r} with the year first, as in {times[0]}.")
+
+
+def _with_gaps(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Add a row for each skipped time, so that no difference is taken across one."""
+    try:
+        dataset = prepare(frame)
+    except ValueError as error:
+        if "irregular" not in str(error):
+            raise
+        # The library's remedy is for pandas; its first sentence names the cause.
+        raise ValueError(
+            f"{str(error).split('. ')[0]}; pass --no-time to take the rows as equal steps, "
+            "or --trial if they hold separate stretches."
+        ) from error
+    if skipped := dataset.nobs - len(frame):
+        notes.append(f"{skipped:,} skipped time(s) became gaps; --no-time would close them up.")
+    return dataset.label(dataset.trials).copy()
+
+
+def _note_missing_codes(frame: pd.DataFrame, notes: list[str]) -> None:
+    """Point out a -999 far below the other values, which would dominate the fit."""
+    for name, column in frame.items():
+        low = column.min()
+        if low in (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999):
+            others = column[column > low]
+            if others.min() - low > others.max() - others.min():
+                notes.append(
+                    f"Column {name!r} holds {low:g}, which was taken as a value; "
+                    f"if it marks a gap, pass --missing={low:g}."
+                )
+
+
+def _check_positive(frame: pd.DataFrame) -> None:
+    for name, column in frame.items():
+        if len(faults := column[column <= 0]):
+            raise ValueError(
+                f"--log: {name!r} is {faults.iloc[0]:g} at {faults.index[0]}, which has no "
+                "logarithm; name only positive columns after --log."
+            )
