@@ -183,6 +183,9 @@ class Dataset:
         return cls(**storage.decode(arrays))
 
     def _read_alike(self, endog: Any) -> Source:
+        # With several channels, a bare vector can only be one row.
+        if len(self.names) > 1 and isinstance(endog, np.ndarray) and endog.ndim == 1:
+            endog = endog[None] if len(endog) == len(self.names) else endog
         key = self.trial_key
         is_long = isinstance(endog, pd.DataFrame | pd.Series) and has_key(endog, key)
         source = read(endog, "endog", key if is_long else None)

@@ -13,12 +13,17 @@ _ROUNDING = 8 * np.finfo(np.float64).eps
 _COLLINEAR = 1e-10
 # Rows beyond the number of channels before an exact fit counts as evidence.
 _SPARE_ROWS = 5
+_SEARCH_SETS = 100
+_SEARCH_ROWS = 10**6
 
 
 def check_estimable(dataset: Dataset) -> None:
     """Refuse empty, constant, duplicated and collinear channels, whatever their units."""
-    if dataset.nobs < 3:
-        raise ValueError(f"endog has too few observations to fit a model: {dataset.nobs}.")
+    if dataset.nobs <= max(len(dataset.names), 2):
+        raise ValueError(
+            f"endog has too few observations: {dataset.nobs} rows for {len(dataset.names)} "
+            "channels. Pass a longer series, with time along the rows and channels as columns."
+        )
     centre, scale = _varying_channels(dataset)
     channels = _Standardised(dataset, centre, scale)
     group = channels.dependent_group()
@@ -80,27 +85,38 @@ class _Standardised:
 
     def dependent_group(self) -> list[int]:
         """A smallest set of channels that is related wherever all of it is observed."""
-        channels = list(range(len(self._scale)))
-        if len(channels) < 2:
-            return []
-        count, cov = self._covariance(channels)
-        if count == self._nobs:
-            return _dependent(cov) if count >= len(channels) + _SPARE_ROWS else self._pairs()[0]
-        # A relation shows on the complete rows, but so may one that holds on those rows alone,
-        # and there may be too few of them. Then the channel with the most gaps is set aside.
-        if count >= len(channels) + _SPARE_ROWS and not _dependent(cov):
-            return []
+        k = len(self._scale)
+        count, scatter = self._scatter(range(k))
+        if count >= k + _SPARE_ROWS:
+            group = _dependent(scatter)
+            if not group or count == self._nobs:
+                return group
         pair, observed = self._pairs()
-        while not pair and len(channels) > 2:
-            if count >= len(channels) + _SPARE_ROWS:
-                group = [channels[member] for member in _dependent(cov)]
+        return pair or self._search(np.argsort(observed).tolist())
+
+    def _search(self, channels: list[int]) -> list[int]:
+        """Look among ever fewer channels, leaving out the first ones first.
+
+        With many gaps the complete rows may be too few, or show a relation that holds on them
+        alone. Sets of channels are too many to try all, so the search has a budget.
+        """
+        waiting = [tuple(channels)]
+        tried: set[tuple[int, ...]] = set()
+        budget = max(len(channels), min(_SEARCH_SETS, _SEARCH_ROWS // self._nobs))
+        while waiting and len(tried) < budget:
+            subset = waiting.pop()
+            if len(subset) < 3 or subset in tried:
+                continue
+            tried.add(subset)
+            count, scatter = self._scatter(subset)
+            if count >= len(subset) + _SPARE_ROWS:
+                group = sorted(subset[member] for member in _dependent(scatter))
                 if not group:
-                    break
-                if len(group) > 2 and len(_dependent(self._covariance(group)[1])) == len(group):
+                    continue
+                if len(group) > 2 and len(_dependent(self._scatter(group)[1])) == len(group):
                     return group
-            channels.remove(min(channels, key=lambda channel: observed[channel]))
-            count, cov = self._covariance(channels)
-        return pair
+            waiting += [subset[:out] + subset[out + 1 :] for out in reversed(range(len(subset)))]
+        return []
 
     def _blocks(self, channels: Sequence[int]) -> Iterator[FloatArray]:
         """Blocks shaped (channels, rows), along which NumPy's reductions are quick."""
@@ -111,7 +127,7 @@ class _Standardised:
             rows /= scale
             yield rows
 
-    def _covariance(self, channels: Sequence[int]) -> tuple[int, FloatArray]:
+    def _scatter(self, channels: Sequence[int]) -> tuple[int, FloatArray]:
         """The count of rows on which all the channels are observed, and their scatter matrix."""
         count, mean = 0, np.zeros(len(channels))
         scatter = np.zeros((len(channels), len(channels)))

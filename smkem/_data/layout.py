@@ -76,8 +76,18 @@ class Layout:
 
     def _form(self) -> tuple[Any, ...]:
         assert self.index is not None
-        keys = [key.name for _, key in self.keys]
-        return self.kind, list(self.index.names), self.index.dtype.kind, keys
+        levels = getattr(self.index, "levels", [self.index])
+        labels = [*levels, *(key for _, key in self.keys)]
+        forms = [
+            (
+                part.name,
+                part.dtype.kind,
+                isinstance(part, pd.PeriodIndex),
+                getattr(part, "tz", None),
+            )
+            for part in labels
+        ]
+        return self.kind, len(levels), forms
 
     def _rows(self) -> IntArray:
         assert self.index is not None

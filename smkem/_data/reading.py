@@ -112,7 +112,7 @@ def with_columns(
         if found != width:
             raise ValueError(
                 f"There are {found} columns in {source.argument}, but {width} in {other}. Pass "
-                f"the same columns, shaped (time, {width})."
+                "the same columns, with time along the rows, as in (time, channels)."
             )
         return source
     if source.names == names:

@@ -31,7 +31,8 @@ def read_exog(exog: Any, endog: Source) -> Source:
         _check_same_trials(source, endog)
         return source
     table = source.trials[0]
-    if row_for_row and endog.members and len(table) == sum(map(len, endog.members)) and count > 1:
+    as_long = len(table) == sum(len(trial) for trial in endog.trials)
+    if row_for_row and endog.members and as_long and (count > 1 or not is_pandas):
         if is_pandas and not (is_default_index(exog.index) and _has_own_index(endog)):
             raise ValueError(
                 "exog has as many rows as endog, but their indexes are not aligned. Give exog "

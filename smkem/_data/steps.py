@@ -193,8 +193,8 @@ def _calendar_step(labels: pd.DatetimeIndex, within: BoolArray) -> tuple[Step, I
         return found
     if exact := _exact_step(days.astype(np.int64), within):
         weeks, rest = divmod(exact[0], 7)
-        if not rest and labels.dayofweek.nunique() == 1:
-            return Step(offsets.Week(weeks, weekday=labels[0].dayofweek), True), exact[1]
+        if not rest and labels.day_of_week.nunique() == 1:
+            return Step(offsets.Week(weeks, weekday=labels[0].day_of_week), True), exact[1]
         return Step(offsets.Day(exact[0]), True), exact[1]
     # Rarer calendars, such as every third Friday, are known to pandas when nothing is skipped.
     if within.all() and len(labels) > 2 and (freq := labels.inferred_freq):

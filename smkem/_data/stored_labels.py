@@ -135,10 +135,11 @@ def encode_index(index: pd.Index, shelf: Shelf) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return entry | {"type": "periods", "values": shelf.put(index.asi8), "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        zone = getattr(index, "tz", None)
         return entry | {
             "type": "times",
-            "values": shelf.put(index.values),
-            "zone": _encode_zone(getattr(index, "tz", None)),
+            "values": shelf.put((index if zone is None else index.tz_convert(None)).to_numpy()),
+            "zone": _encode_zone(zone),
             "freq": encode_label(index.freq),
         }
     if isinstance(index, pd.CategoricalIndex):

@@ -1,7 +1,9 @@
 """Time labels: checking them, and placing rows on their grid so that skipped times are gaps."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ _MAX_FILL = 10
 # Codes such as 19604 or 196012 jump at each new year, and would fill 2.5 times or more.
 _MAX_FILL_OF_CODES = 2
 _MAX_STEPS_AHEAD = 2**20
+_WITH_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d:?\d\d)$"
 _IGNORE = "or drop the labels with reset_index(drop=True) if the rows are evenly spaced"
 
 
@@ -46,7 +49,7 @@ def as_times(labels: pd.Index) -> pd.Index | None:
     if labels.str.fullmatch(r"\d{4}[- ]?[Qq][1-4]").all():
         return pd.PeriodIndex(labels.str.replace(r"[- ]", "", regex=True), freq="Q")
     if labels.str.match(r"\d{4}-\d\d").all():
-        aware = bool(labels.str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$").any())
+        aware = bool(labels.str.contains(_WITH_ZONE).any())
         dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=aware)
         return None if dates.hasnans else dates
     return None
@@ -142,15 +145,17 @@ def check_order(labels: pd.Index, within: BoolArray, subject: Callable[[int], st
     row = int(faults.argmax()) + 1
     trial = np.r_[0, np.cumsum(~within)]
     own = labels[trial == trial[row]]
+    may_be_channel = labels.name == "time" and time_kind(labels) == "numbers"
+    aside = " If 'time' is a channel, rename it." if may_be_channel else ""
     if own.has_duplicates:
         raise ValueError(
             f"The times of {subject(row)} hold duplicates: {own[own.duplicated()][0]} appears "
             "more than once. Keep one row for each time; if the rows belong to several trials, "
-            "name the column or index level that tells them apart with trial=."
+            f"name the column or index level that tells them apart with trial=.{aside}"
         )
     raise ValueError(
         f"The times of {subject(row)} are not sorted in increasing order: {labels[row]} follows "
-        f"{labels[row - 1]}. Sort the rows by time, with sort_index or sort_values."
+        f"{labels[row - 1]}. Sort the rows by time, with sort_index or sort_values.{aside}"
     )
 
 
@@ -262,10 +267,10 @@ def _span(times: pd.Index, key: Any) -> tuple[Any, Any]:
     """The first and last label that a key covers."""
     try:
         if isinstance(times, pd.PeriodIndex):
-            period = pd.Period(key) if isinstance(key, str) else key
-            if not isinstance(period, pd.Period):
-                period = pd.Period(pd.Timestamp(key), times.freq)
-            span = period.asfreq(times.freq, "start"), period.asfreq(times.freq, "end")
+            # "1960Q4" is a quarter of the sample's own year, which may be a fiscal one.
+            if isinstance(key, str) and "Q" in key.upper() and "Q" in times.freqstr:
+                key = pd.Period(key, times.freq)
+            span = tuple(end.to_period(times.freq) for end in _date_span(key, None))
         elif isinstance(times, pd.DatetimeIndex):
             span = _date_span(key, times.tz)
         else:
@@ -273,7 +278,7 @@ def _span(times: pd.Index, key: Any) -> tuple[Any, Any]:
             span = label, label
         # The comparison fails for a date with a time zone among dates without one.
         if span[0] <= times[0] or span[0] > times[0]:
-            return span
+            return span[0], span[1]
     except (AttributeError, TypeError, ValueError):
         pass
     raise ValueError(
@@ -283,7 +288,9 @@ def _span(times: pd.Index, key: Any) -> tuple[Any, Any]:
 
 
 def _date_span(key: Any, zone: Any) -> tuple[Any, Any]:
-    if isinstance(key, str) and pd.Timestamp(key).tz is None:
+    if isinstance(key, Real):
+        raise TypeError("A number is not a date.")
+    if isinstance(key, str) and not re.search(_WITH_ZONE, key):
         key = pd.Period(key)
     if isinstance(key, pd.Period):
         first, last = key.start_time, key.end_time
