@@ -48,6 +48,8 @@ def read_frame(data: pd.DataFrame | pd.Series, trial: Hashable, argument: str) -
         raise ValueError(f"{argument} is empty: it has no {'rows' if channels else 'channels'}.")
     values = frame_values(frame.iloc[:, channels] if key_columns else frame, argument)
     times = _read_times(frame, time_place, argument)
+    if times is None and trial_place is None:
+        _check_row_names(frame.index, argument)
 
     trial_labels, members, order = None, None, None
     trials: tuple[FloatArray, ...] = (values,)
@@ -122,7 +124,8 @@ def _find_keys(
     if len(others) > 1:
         raise ValueError(
             f"{argument} has the index levels {listing(levels)}. Name the one that tells the "
-            "trials apart with trial=, and call the one that holds the times 'time'."
+            "trials apart with trial= and call the one that holds the times 'time', or combine "
+            "them into one index of dates."
         )
     return trial_place, others[0] if others else None
 
@@ -137,14 +140,15 @@ def _read_times(frame: pd.DataFrame, place: _Place | None, argument: str) -> pd.
             f"Column 'time' of {argument} holds text such as {labels[0]!r}. Convert it to dates "
             "(pandas.to_datetime) or numbers, or drop it."
         )
-    if times is None and frame.index.nlevels == 1 and not has_key(frame, "trial"):
-        repeated = labels[labels.duplicated()]
-        if len(repeated):
-            raise ValueError(
-                f"The index of {argument} holds duplicates, such as {repeated[0]!r}. If it tells "
-                "trials apart, name it 'trial'; if not, drop it with reset_index(drop=True)."
-            )
     return times
+
+
+def _check_row_names(index: pd.Index, argument: str) -> None:
+    if index.has_duplicates:
+        raise ValueError(
+            f"The index of {argument} holds duplicates, such as {index[index.duplicated()][0]!r}. "
+            "If it tells trials apart, name it 'trial'; if not, use reset_index(drop=True)."
+        )
 
 
 def _group(labels: pd.Index, argument: str) -> tuple[tuple[Hashable, ...], tuple[IntArray, ...]]:

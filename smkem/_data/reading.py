@@ -38,8 +38,10 @@ def read(data: Any, argument: str, trial: Hashable = None) -> Source:
             f"{argument} is a mapping. Pass pandas.DataFrame({argument}) if it holds channels, "
             f"or pandas.concat({argument}, names=['trial']) if it holds trials."
         )
-    if isinstance(data, list | tuple) and data and _is_trial(data[0]):
-        return _read_list(data, argument)
+    # MATLAB's cell arrays load as vectors of objects.
+    is_cells = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
+    if (is_cells or isinstance(data, list | tuple)) and len(data) and _is_trial(data[0]):
+        return _read_list(list(data), argument)
     return _read_array(data, argument)
 
 

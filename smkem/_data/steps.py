@@ -184,6 +184,9 @@ def _clock_step(labels: pd.Index, within: BoolArray) -> tuple[Step, IntArray] | 
 
 def _calendar_step(labels: pd.DatetimeIndex, within: BoolArray) -> tuple[Step, IntArray] | None:
     """Days, business days, weeks, months, quarters or years."""
+    first = int(within.argmax())
+    if labels[first + 1] - labels[first] < pd.Timedelta(hours=12):
+        return None
     local = labels.tz_localize(None).to_numpy()
     days = local.astype("datetime64[D]")
     time_of_day = local - days

@@ -18,6 +18,14 @@ _MAX_FILL = 10
 _MAX_FILL_OF_CODES = 2
 _MAX_STEPS_AHEAD = 2**20
 _WITH_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d:?\d\d)$"
+_MONTH = (
+    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
+_LIKE_A_DATE = (
+    r"^\s*(?:\d{1,4}[./-]\d{1,2}[./-]\d|\d{4}[ ./:-]?[mqw]?\d|\d{1,2}[./-]\d{4}|\d{1,2}:\d\d"
+    rf"|q[1-4][ /-]?\d\d|{_MONTH}[ .,/-]+\d|\d+[ ./-]*{_MONTH}\b)"
+)
 _IGNORE = "or drop the labels with reset_index(drop=True) if the rows are evenly spaced"
 
 
@@ -43,15 +51,29 @@ def as_times(labels: pd.Index) -> pd.Index | None:
         return pd.DatetimeIndex(pd.to_datetime(labels, utc=aware))
     if content in ("integer", "floating", "mixed-integer-float", "integer-na", "decimal"):
         return pd.Index(pd.to_numeric(labels.to_numpy(), errors="coerce"), name=labels.name)
-    if content != "string":
-        return None
+    if content == "time":
+        return pd.to_timedelta(labels.astype(str))
+    return _from_text(labels) if content == "string" else None
+
+
+def _from_text(labels: pd.Index) -> pd.Index | None:
+    if labels.str.fullmatch(r"-?\d+(?:\.\d+)?").all():
+        return pd.Index(pd.to_numeric(labels.to_numpy()), name=labels.name)
     # Only spellings that can be read in one way are taken for dates.
     if labels.str.fullmatch(r"\d{4}[- ]?[Qq][1-4]").all():
         return pd.PeriodIndex(labels.str.replace(r"[- ]", "", regex=True), freq="Q")
     if labels.str.match(r"\d{4}-\d\d").all():
         aware = bool(labels.str.contains(_WITH_ZONE).any())
         dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=aware)
-        return None if dates.hasnans else dates
+        if not dates.hasnans:
+            return dates
+    # Taken for row names, dates that run newest first would reverse every link.
+    if len(dated := labels[labels.str.contains(_LIKE_A_DATE, case=False, na=False)]):
+        raise ValueError(
+            f"The time labels are text such as {dated[0]!r}, whose order cannot be checked. "
+            "Convert them with pandas.to_datetime, or drop them with reset_index(drop=True) if "
+            "the rows are evenly spaced and oldest first."
+        )
     return None
 
 

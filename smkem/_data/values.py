@@ -108,9 +108,9 @@ def _column_values(column: pd.Series, subject: str) -> FloatArray:
     unreadable = cells[pd.to_numeric(cells.astype(str), errors="coerce").isna().to_numpy()]
     example = (unreadable if len(unreadable) else cells).iloc[0]
     raise ValueError(
-        f"{subject} holds text or other values that are not numeric, such as {example!r}. "
-        "Drop it, convert it with pandas.to_numeric, or name it with trial= if it tells the "
-        "trials apart."
+        f"{subject} holds text or other values that are not numeric, such as {example!r:.40}. "
+        "Drop it, convert it with pandas.to_numeric, make it the index if it holds the times, "
+        "or name it with trial= if it tells the trials apart."
     )
 
 

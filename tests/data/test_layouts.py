@@ -110,6 +110,11 @@ def test_missing_values_of_every_spelling():
     assert_array_equal(prepare([masked, masked]).trials[1], [[1, np.nan], [2, 3]])
 
 
+def test_vector_of_trials():
+    dataset = prepare(np.array(RAGGED, dtype=object))
+    assert_array_equal(dataset.trials[1], RAGGED[1])
+
+
 def test_listed_frames_are_matched_by_name():
     first, second = (pd.DataFrame(trial, columns=NAMES) for trial in RAGGED[:2])
     assert_array_equal(prepare([first, second[NAMES[::-1]]]).trials[1], RAGGED[1])

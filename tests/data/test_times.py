@@ -1,5 +1,7 @@
 """Skipped times are gaps; other departures from a regular grid are refused."""
 
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,8 +76,26 @@ def test_decimal_years():
 
 
 def test_text_dates_show_gaps():
-    for labels in (["1960Q3", "1960Q4", "1961Q2"], ["1960-01-01", "1960-02-01", "1960-04-01"]):
+    for labels in (
+        ["1960Q3", "1960Q4", "1961Q2"],
+        ["1960-01-01", "1960-02-01", "1960-04-01"],
+        ["8", "9", "11"],
+        [datetime.time(9, minute) for minute in (0, 1, 3)],
+    ):
         assert prepare(frame(pd.Index(labels))).nobs == 4
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%d.%m.%Y", "%m/%d/%y", "%b %Y", "%d-%b-%y", "%YM%m", "%Y/%m", "%H:%M"]
+)
+def test_dates_in_other_spellings_are_not_taken_for_row_names(spelling):
+    with pytest.raises(ValueError, match="order cannot be checked"):
+        prepare(frame(INDEXES["month starts"][::-1].strftime(spelling)))
+
+
+def test_row_names_may_recur_in_each_trial():
+    data = frame(pd.Index(["start", "marker 1", "end"] * 2)).assign(run=[0, 0, 0, 1, 1, 1])
+    assert [len(trial) for trial in prepare(data, trial="run").trials] == [3, 3]
 
 
 def test_a_working_week_alone_is_daily():
