@@ -1,6 +1,6 @@
 """Granger causality, power and coherence of one system, labelled by channel and frequency."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -35,10 +35,19 @@ class System:
     def pairwise(self) -> list[Influence]:
         return pairwise_influences(self.form)
 
-    def pair_index(self, left: IntArray, right: IntArray, levels: list[str]) -> pd.MultiIndex:
-        """Label pairs of positions. Levels stay in channel order, so pandas sees them as sorted."""
-        level = pd.Index(list(self.names), tupleize_cols=False)
-        return pd.MultiIndex(levels=[level, level], codes=[left, right], names=levels)
+
+def link_index(names: Sequence[Hashable]) -> pd.MultiIndex:
+    """All ordered pairs of channels, causing-major."""
+    causing, caused = np.nonzero(~np.eye(len(names), dtype=bool))
+    return _pair_index(names, causing, caused, _LINK_LEVELS)
+
+
+def _pair_index(
+    names: Sequence[Hashable], left: IntArray, right: IntArray, levels: list[str]
+) -> pd.MultiIndex:
+    """Label pairs of positions. Levels stay in channel order, so pandas sees them as sorted."""
+    level = pd.Index(list(names), tupleize_cols=False)
+    return pd.MultiIndex(levels=[level, level], codes=[left, right], names=levels)
 
 
 class Measures:
@@ -188,7 +197,7 @@ class Measures:
             factor = form.factor[pair] if conditional else form.marginal(pair).factor
             (_, shared), (_, own) = np.linalg.qr(factor.T, mode="r")
             values.append(np.log1p((shared / own) ** 2))
-        index = self._system.pair_index(first, second, _PAIR_LEVELS)
+        index = _pair_index(self._system.names, first, second, _PAIR_LEVELS)
         return pd.Series(values, index=index, name="instantaneous", dtype=float)
 
     def power(
@@ -236,7 +245,7 @@ class Measures:
         factor /= np.linalg.norm(factor, axis=2, keepdims=True)
         first, second = np.triu_indices(system.form.k, 1)
         coherency = (factor @ factor.conj().swapaxes(1, 2))[:, first, second]
-        columns = system.pair_index(first, second, _PAIR_LEVELS)
+        columns = _pair_index(system.names, first, second, _PAIR_LEVELS)
         return pd.DataFrame(np.minimum(np.abs(coherency) ** 2, 1), index=axis, columns=columns)
 
     def _granger_sizes(
@@ -248,8 +257,7 @@ class Measures:
 
     def _link_index(self) -> pd.MultiIndex:
         """All ordered pairs of channels, causing-major."""
-        causing, caused = np.nonzero(~np.eye(self._system.form.k, dtype=bool))
-        return self._system.pair_index(causing, caused, _LINK_LEVELS)
+        return link_index(self._system.names)
 
     def _influences(
         self, conditional: bool, causing: Channels | None, caused: Channels | None

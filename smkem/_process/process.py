@@ -138,13 +138,12 @@ class NoisyVARProcess(Measures):
         count = 1 if trials is None else checks.whole_number(trials, "trials")
         rng = np.random.default_rng(rng)
         signal = simulate_signal(self._coefs, self._sigma_u, nobs, count, rng)
-        values = signal.reshape(count * nobs, -1)
         if noise:
-            values += rng.standard_normal(values.shape) @ cov_factor(self._noise_cov).T
-        index = pd.RangeIndex(nobs, name="time")
-        if trials is not None:
-            index = pd.MultiIndex.from_product([pd.RangeIndex(count, name="trial"), index])
-        return pd.DataFrame(values, index=index, columns=pd.Index(self.names, tupleize_cols=False))
+            signal += rng.standard_normal(signal.shape) @ cov_factor(self._noise_cov).T
+        frame = trials_frame(signal, self.names)
+        if trials is None:
+            frame.index = pd.RangeIndex(nobs, name="time")
+        return frame
 
     def __repr__(self) -> str:
         return f"NoisyVARProcess(order={self.k_ar}, names={self.names}, fs={self._fs})"
@@ -162,3 +161,11 @@ class ObservedProcess(Measures):
 
     def __repr__(self) -> str:
         return f"ObservedProcess(names={list(self._system.names)}, fs={self._system.fs})"
+
+
+def trials_frame(values: FloatArray, names: list[Hashable]) -> pd.DataFrame:
+    """Label ``(trials, time, channels)`` values as one long frame."""
+    trials, nobs, k = values.shape
+    index = pd.MultiIndex.from_product([range(trials), range(nobs)], names=["trial", "time"])
+    columns = pd.Index(names, tupleize_cols=False)
+    return pd.DataFrame(values.reshape(-1, k), index=index, columns=columns)
