@@ -1,0 +1,140 @@
+"""Estimators that need only the covariance of ``(y[t], y[t-1], ..., y[t-past])``.
+
+That covariance is pooled over every complete window of every trial, so short trials are not
+tapered and no window spans two trials or a gap.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smkem._estimation.batches import Segment
+from smkem._estimation.recording import Recording
+from smkem._estimation.windows import complete_stretches, window_scatter
+from smkem._types import FloatArray
+
+_SINGULAR = 1e-13
+
+
+class VAR(NamedTuple):
+    """Lag matrices as ``[lag, caused, causing]``, and the innovation covariance."""
+
+    coefs: FloatArray
+    sigma_u: FloatArray
+
+
+def lagged_sums(
+    recording: Recording, stretches: list[Segment], past: int
+) -> tuple[FloatArray, int]:
+    """The scatter of the windows in ``stretches``, newest row first, and their number."""
+    windows = window_scatter(recording, stretches, past)
+    width = recording.channels + recording.regressors
+    kept = (np.arange(past, -1, -1)[:, None] * width + np.arange(recording.channels)).ravel()
+    return windows.scatter[np.ix_(kept, kept)], round(windows.count)
+
+
+def count_windows(recording: Recording, past: int) -> int:
+    """The number of runs of ``past + 1`` complete rows."""
+    return sum(stop - start - past for _, start, stop in complete_stretches(recording, past))
+
+
+def lagged_covariance(recording: Recording, past: int, remedy: str) -> tuple[FloatArray, int]:
+    """The pooled covariance of a window, in standard units, and the number of windows."""
+    count, needed = count_windows(recording, past), (past + 2) * recording.channels + 1
+    if count < needed:
+        raise ValueError(
+            f"Too few observations: this needs at least {needed} runs of {past + 1} consecutive "
+            f"complete rows within trials, and the data has {count}. {remedy}"
+        )
+    scatter, count = lagged_sums(recording, complete_stretches(recording, past), past)
+    spread = np.linalg.eigvalsh(scatter)
+    if spread[0] < _SINGULAR * spread[-1]:
+        raise ValueError(
+            f"Within {past} lags a channel is predicted without error, as a pure sinusoid, a delayed "
+            f"copy of another or a heavily filtered series would be. {remedy} Or drop that channel."
+        )
+    return scatter / count, count
+
+
+def affordable_lags(recording: Recording, most: int, share: float) -> int:
+    """The longest past up to ``most`` that leaves this share of the rows, and five a regressor."""
+    rows = count_windows(recording, 0)
+    for past in range(most, 1, -1):
+        if count_windows(recording, past) >= max(share * rows, 5 * past * recording.channels):
+            return past
+    return 1
+
+
+def levinson_wiggins_robinson(covariance: FloatArray, k: int) -> Iterator[VAR]:
+    """Yield the VARs of order 1, 2, ... up to the window's past.
+
+    This is the normalised recursion (Morf, Vieira, Lee and Kailath 1978): each partial correlation
+    is that of the forward and backward errors actually made, so every VAR is stable. On the
+    covariance of a stationary process it solves the Yule-Walker equations.
+    """
+    size = len(covariance)
+    forward, backward = np.eye(k, size), np.eye(k, size)
+    forward_cov = backward_cov = covariance[:k, :k]
+    for order in range(1, size // k):
+        backward = np.roll(backward, k, axis=1)
+        ahead, behind = (
+            np.linalg.solve(np.linalg.cholesky(errors @ covariance @ errors.T), errors)
+            for errors in (forward, backward)
+        )
+        partial = ahead @ covariance @ behind.T
+        shared = np.linalg.cholesky(forward_cov) @ partial @ np.linalg.cholesky(backward_cov).T
+        from_backward = np.linalg.solve(backward_cov, shared.T).T
+        from_forward = np.linalg.solve(forward_cov, shared).T
+        forward_cov = forward_cov - from_backward @ shared.T
+        backward_cov = backward_cov - from_forward @ shared
+        forward, backward = forward - from_backward @ backward, backward - from_forward @ forward
+        coefs = -forward[:, k : (order + 1) * k].reshape(k, order, k).transpose(1, 0, 2)
+        yield VAR(coefs, (forward_cov + forward_cov.T) / 2)
+
+
+def akaike_by_order(covariance: FloatArray, k: int, count: int) -> FloatArray:
+    """``log |sigma_u| + 2 p k**2 / count`` for orders 1, 2, ..., all on the same windows.
+
+    The error covariance is the one that each order's least-squares fit leaves on those windows.
+    """
+    values = []
+    for order in range(1, len(covariance) // k):
+        end = (order + 1) * k
+        with_present, past_alone = covariance[:end, :end], covariance[k:end, k:end]
+        log_det = np.linalg.slogdet(with_present)[1] - np.linalg.slogdet(past_alone)[1]
+        values.append(log_det + 2 * order * k**2 / count)
+    return np.array(values)
+
+
+def higher_order_yule_walker(
+    covariance: FloatArray, k: int, order: int
+) -> tuple[VAR, FloatArray, bool]:
+    """Return the VAR, the noise variances, and whether the equations had full rank.
+
+    White noise reaches the autocovariance at lag 0 only, so the Yule-Walker equations beyond lag
+    ``order`` are free of it. All that the window holds are solved, by least squares if there are
+    more than ``order``. The equations at lags 1 to ``order`` then give the noise, and that at lag 0
+    the innovations. Nothing makes the result a valid process.
+    """
+    end = (order + 1) * k
+    solution, _, rank, _ = np.linalg.lstsq(
+        covariance[end:, k:end], covariance[end:, :k], rcond=None
+    )
+    stacked = np.asarray(solution.T, dtype=np.float64)
+    coefs = stacked.reshape(k, order, k).transpose(1, 0, 2)
+    whitener = np.hstack([np.eye(k), -stacked])
+    # The error w = y[t] - sum(A y[t-j]) has cov(w, y[t-j]) = -A[j] R, with R diagonal ...
+    with_past = (whitener @ covariance[:end, k:end]).reshape(k, order, k).transpose(1, 0, 2)
+    weight = np.maximum((coefs**2).sum(axis=(0, 1)), np.finfo(float).tiny)
+    noise = -(with_past * coefs).sum(axis=(0, 1)) / weight
+    # ... and var(w) = sigma_u + R + sum(A[j] R A[j]').
+    signal = covariance[:end, :end] - np.diag(np.tile(noise, order + 1))
+    sigma_u = whitener @ signal @ whitener.T
+    return VAR(coefs, (sigma_u + sigma_u.T) / 2), noise, bool(rank == order * k)
+
+
+def in_data_units(var: VAR, recording: Recording) -> VAR:
+    """Undo the recording's standardisation."""
+    scale = recording.scaling.channel
+    return VAR(var.coefs * scale[:, None] / scale, var.sigma_u * np.outer(scale, scale))
