@@ -51,8 +51,8 @@ def lagged_covariance(recording: Recording, past: int, remedy: str) -> tuple[Flo
     spread = np.linalg.eigvalsh(scatter)
     if spread[0] < _SINGULAR * spread[-1]:
         raise ValueError(
-            f"Within {past} lags a channel is predicted without error, as a pure sinusoid, a delayed "
-            f"copy of another or a heavily filtered series would be. {remedy} Or drop that channel."
+            f"Within {past} lags a channel is predicted without error, as a pure sinusoid, a "
+            f"delayed copy or a heavily filtered series would be. {remedy} Or drop that channel."
         )
     return scatter / count, count
 

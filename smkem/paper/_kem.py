@@ -19,6 +19,14 @@ from smkem._types import FloatArray
 from smkem._warnings import ConvergenceWarning
 from smkem.paper._baselines import checked_data, fit_lwr
 
+# The start's innovation variances are 1 whatever the units. Beyond these limits that start stalls
+# EM, or cannot be held in double precision beside the data.
+_LARGEST_INNOVATION_VARIANCE = 15
+_SMALLEST_DEVIATION = 1e-6
+_RESCALE = (
+    "Divide each channel by its standard deviation, or use smkem.NoisyVAR, which needs no scaling."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class KEMResults(Measures):
@@ -42,6 +50,7 @@ class KEMResults(Measures):
     converged: bool
     _dataset: Dataset = field(repr=False)
     _denoised: list[FloatArray] = field(repr=False)
+    _options: dict[str, Any] = field(repr=False)
 
     @property
     def denoised(self) -> Any:
@@ -100,7 +109,7 @@ def kem(
     Warns
     -----
     ConvergenceWarning
-        If ``maxiter`` is reached first.
+        If ``maxiter`` is reached first, or if the data's units are so large that EM may stall.
     """
     if not isinstance(tolerance, numbers.Real) or not 0 <= tolerance < 1:
         raise ValueError(f"tolerance must be a relative change from 0 up to 1; got {tolerance!r}.")
@@ -113,6 +122,7 @@ def kem(
     recording = Recording(dataset.trials)
     mean, scale = recording.scaling.offset[:, 0], recording.scaling.channel
     plain = fit_lwr(dataset, recording, order).process
+    _check_units(plain, scale)
     noise_cov = lagged_covariance(recording, 0, "")[0] * np.outer(scale, scale) / 2
     with one_blas_thread(), progress_bar("EM", None, progress) as bar:
         fit = textbook_em(
@@ -140,4 +150,23 @@ def kem(
         fit.converged,
         dataset,
         denoised,
+        {"tolerance": tolerance, "maxiter": maxiter, "noise_cov_type": noise_cov_type},
     )
+
+
+def _check_units(plain: NoisyVARProcess, deviations: FloatArray) -> None:
+    """Refuse, or warn of, channels for which the identity is no sensible start."""
+    if deviations.min() < _SMALLEST_DEVIATION:
+        raise ValueError(
+            f"Channel {plain.names[deviations.argmin()]!r} has standard deviation "
+            f"{deviations.min():.2g}, too small for the recipe's start of 1. {_RESCALE}"
+        )
+    variances = plain.sigma_u.diagonal()
+    if variances.max() > _LARGEST_INNOVATION_VARIANCE:
+        warnings.warn(
+            f"Channel {plain.names[variances.argmax()]!r} has an innovation variance near "
+            f"{variances.max():.2g}, and the recipe starts it at 1. EM may stall there and give "
+            f"the wrong direction. {_RESCALE}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

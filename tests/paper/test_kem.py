@@ -82,3 +82,11 @@ def test_gaps_are_filled_and_the_order_comes_from_aic():
 def test_bad_options_are_named(keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         smkem.kem(SYSTEMS["clean"].simulate(100, rng=0), **keywords)
+
+
+def test_units_far_from_those_of_the_start_are_reported():
+    data = SYSTEMS["paper AR(1)"].simulate(50, 20, rng=0)
+    with pytest.warns(smkem.ConvergenceWarning, match="'Y' has an innovation variance"):
+        smkem.kem(data * 1000, 1)
+    with pytest.raises(ValueError, match="'X' has standard deviation"):
+        smkem.kem(data * [1e-13, 1], 1)

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from smkem.paper import bootstrap_peaks, lwr, reference_systems, simulate_columns
+from smkem.paper import bootstrap_peaks, kem, lwr, reference_systems, simulate_columns
 from smkem.paper._neural import pulse_density
 
 LINK = {"causing": "y2", "caused": "y1"}
@@ -25,40 +26,49 @@ def test_the_columns_have_their_known_size_and_spectrum():
 
 
 @pytest.fixture(scope="module")
-def cubes():
-    process = reference_systems()["oscillator"]
-    frames = (process.simulate(60, 40, noise=noise, rng=0) for noise in (True, False))
-    cubes = (frame.to_numpy().reshape(40, 60, 2) for frame in frames)
+def cube():
+    values = reference_systems()["oscillator"].simulate(40, 30, rng=0).to_numpy().reshape(30, 40, 2)
     # With each trial centred, every resample has the same mean.
-    return [cube - cube.mean(axis=1, keepdims=True) for cube in cubes]
+    return values - values.mean(axis=1, keepdims=True)
 
 
-def test_resampled_sums_give_what_resampled_trials_would(cubes):
-    found = bootstrap_peaks(*cubes, 2, resamples=3, rng=5, **LINK)
-    drawn = np.random.default_rng(5).multinomial(40, np.full(40, 1 / 40), 3)
-    for side, cube in zip(["noisy", "denoised"], cubes, strict=True):
-        assert_allclose(found.spectra[side], lwr(cube, 2).granger_spectrum()["y2", "y1"])
-        refits = [lwr(cube.repeat(counts, axis=0), 2).granger_spectrum() for counts in drawn]
-        spectra = np.array([refit["y2", "y1"] for refit in refits])
-        assert_allclose(found.peaks[side], spectra.max(axis=1))
-        reach = found.spectra[f"{side}_upper"] - found.spectra[side]
-        assert_allclose(reach, 1.96 * spectra.std(axis=0, ddof=1), rtol=1e-4)
+def peak(results):
+    return results.granger_spectrum()["y2", "y1"].max()
 
 
-def test_t_grows_with_the_resamples_and_the_interval_does_not_shrink(cubes):
-    few, many = (bootstrap_peaks(*cubes, 2, resamples=n, rng=0, **LINK) for n in (30, 120))
+def test_resampled_sums_and_refits_give_what_the_trials_themselves_would(cube):
+    recipe = kem(cube, 2, tolerance=1e-3)
+    found = bootstrap_peaks(recipe, resamples=3, refits=3, rng=5, **LINK)
+    rng = np.random.default_rng(5)
+    drawn = rng.multinomial(30, np.full(30, 1 / 30), 3)
+    refits = [lwr(cube.repeat(counts, axis=0), 2).granger_spectrum() for counts in drawn]
+    spectra = np.array([refit["y2", "y1"] for refit in refits])
+    assert_allclose(found.peaks["noisy"], spectra.max(axis=1))
+    reach = found.spectra["noisy_upper"] - found.spectra["noisy"]
+    assert_allclose(reach, 1.96 * spectra.std(axis=0, ddof=1), rtol=1e-4)
+    assert_allclose(found.spectra["denoised"], recipe.granger_spectrum()["y2", "y1"])
+    assert_allclose(found.difference, peak(recipe) - peak(lwr(cube, 2)))
+
+    halves = [cube[rng.permutation(30)[:15]] for _ in range(3)]
+    differences = [peak(kem(half, 2, tolerance=1e-3)) - peak(lwr(half, 2)) for half in halves]
+    expected = stats.t.interval(0.95, 58 / 31, found.difference, np.std(differences, ddof=1))
+    assert_allclose(found.interval, expected)
+
+
+def test_t_grows_with_the_resamples_and_the_interval_does_not_shrink(cube):
+    recipe = kem(cube, 2, tolerance=1e-3)
+    few, many = (bootstrap_peaks(recipe, resamples=n, refits=2, rng=0, **LINK) for n in (30, 120))
     assert 1.5 < many.t_statistic / few.t_statistic < 2.7
-    assert np.ptp(many.interval) > 0.7 * np.ptp(few.interval)
-    assert 0 < many.interval[0] < many.difference < many.interval[1]
+    assert np.ptp(many.fixed_smoother_interval) > 0.7 * np.ptp(few.fixed_smoother_interval)
 
 
-def test_bad_requests_are_named(cubes):
-    noisy, denoised = cubes
-    with pytest.raises(ValueError, match="same channels and trials"):
-        bootstrap_peaks(noisy, denoised[1:], 2, **LINK)
+def test_bad_requests_are_named(cube):
+    recipe = kem(cube[:3], 1, tolerance=0.1)
+    with pytest.raises(ValueError, match="results must come from"):
+        bootstrap_peaks(cube, **LINK)
     with pytest.raises(ValueError, match="at least 10 trials"):
-        bootstrap_peaks(noisy[:3], denoised[:3], 2, **LINK)
+        bootstrap_peaks(recipe, **LINK)
     with pytest.raises(ValueError, match="two different channels"):
-        bootstrap_peaks(*cubes, 2, causing="y1", caused="y1")
+        bootstrap_peaks(recipe, causing="y1", caused="y1")
     with pytest.raises(ValueError, match="alpha"):
-        bootstrap_peaks(*cubes, 2, alpha=5, **LINK)
+        bootstrap_peaks(recipe, alpha=5, **LINK)
