@@ -1,10 +1,13 @@
 """Check the paper's analytic claims, and set its closed forms beside the exact answers.
 
-Run it as ``python examples/verify_theory.py``.
+Run it as ``python examples/verify_theory.py``. With ``--size`` it measures instead how often
+the Pierce-Haugh test calls an absent link real, which takes a few minutes.
 """
 
+import sys
 import textwrap
 
+import numpy as np
 import pandas as pd
 
 import smkem
@@ -43,5 +46,35 @@ def main() -> None:
     print(pd.DataFrame(gamma).round(6).to_string())
 
 
+def pierce_haugh_size(data_sets: int = 1000) -> None:
+    systems = smkem.paper.reference_systems()
+    systems["independent"] = smkem.NoisyVARProcess(np.diag([0.4, 0.9]), [1, 1])
+    cases = [
+        ("independent", 1, 1000),
+        ("paper AR(1)", 1, 1000),
+        ("paper AR(1)", 1, 100),
+        ("paper AR(1)", 20, 50),
+        ("paper AR(2)", 1, 1000),
+        ("correlated", 1, 1000),
+        ("oscillator", 1, 1000),
+        ("oscillator", 40, 18),
+    ]
+    for name, trials, nobs in cases:
+        draws = systems[name].simulate(nobs, data_sets * trials, noise=False, rng=7).to_numpy()
+        pvalues = [
+            smkem.pierce_haugh_test(draw).table[["pvalue", "haugh_pvalue"]]
+            for draw in draws.reshape(data_sets, trials, nobs, 2)
+        ]
+        (size, haugh_size), (power, _) = (np.array(pvalues) < 0.05).mean(axis=0)
+        print(
+            f"{name}, {trials} x {nobs}: first to second {size:.1%} (Haugh's {haugh_size:.1%}), "
+            f"second to first {power:.1%}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    main()
+    if "--size" in sys.argv[1:]:
+        pierce_haugh_size()
+    else:
+        main()

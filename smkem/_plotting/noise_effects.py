@@ -56,6 +56,8 @@ def plot_noise_effects(table: pd.DataFrame, *, axes: Any = None) -> Figure:
     levels = table.index.get_level_values("level")
     for ax in panels.axes:
         ax.set_xlabel("Noise variance / signal variance")
+        # An empty panel gets the same range as a full one.
+        ax.update_datalim([(levels.min(), 0), (levels.max(), 0)], updatey=False)
         if levels.min() > 0:
             ax.set_xscale("log")
         elif levels.max() > 0:
