@@ -44,6 +44,15 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+def worker_count(n_jobs: int | None) -> int:
+    """How many tasks would run at once."""
+    from joblib import effective_n_jobs
+
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a positive integer, or -1 for all cores; got {n_jobs!r}.")
+    return max(int(effective_n_jobs(n_jobs)), 1)
+
+
 def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
     with one_blas_thread():
         return function(task)
@@ -64,8 +73,7 @@ def parallel_map(
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a positive integer, or -1 for all cores; got {n_jobs!r}.")
+    worker_count(n_jobs)
     calls = (delayed(_run)(function, task) for task in tasks)
     with progress_bar(description, len(tasks), progress) as bar:
         if not get_active_backend()[0].supports_return_generator:

@@ -45,7 +45,7 @@ class Ascent:
     def iterations(self) -> int:
         return len(self.path) - 1
 
-    def _move_to(self, point: Point) -> None:
+    def move_to(self, point: Point) -> None:
         self.point = point
         self.path.append(point.value)
         if self.on_step is not None:
@@ -58,7 +58,7 @@ class Ascent:
             if following is None:
                 return
             gain = following.value - self.point.value
-            self._move_to(following)
+            self.move_to(following)
             self.em_steps += 1
             if gain < 0.1:
                 return
@@ -91,7 +91,8 @@ class Ascent:
         age, renew = 1, self.inverse is None
         while not self.converged:
             if renew:
-                self.inverse, age = self._fresh_inverse(), 0
+                self.use_curvature(self.objective.curvature(self.point))
+                age = 0
             assert self.inverse is not None
             gradient = self.point.gradient[free]
             direction = blas.dsymv(1.0, self.inverse, gradient)
@@ -109,18 +110,27 @@ class Ascent:
                 renew = True
                 continue
             self._update(step * direction, gradient - following.gradient[free])
-            self._move_to(following)
+            self.move_to(following)
             age += 1
             renew = (gain > _FAR_GAIN and age >= self._patience) or age >= 30 + len(gradient) // 4
+
+    def predicted_gain(self) -> float:
+        """What one step of Fisher scoring would add to the objective."""
+        gradient = self.point.gradient[self.objective.problem.free]
+        if not len(gradient):
+            return 0.0
+        self.use_curvature(self.objective.curvature(self.point))
+        return float(gradient @ blas.dsymv(0.5, self.inverse, gradient))
 
     @property
     def _patience(self) -> int:
         """Steps between renewals of the curvature, which cost more as the model grows."""
         return 2 + len(self.point.theta) // 100
 
-    def _fresh_inverse(self) -> FloatArray:
+    def use_curvature(self, curvature: FloatArray) -> None:
+        """Start BFGS afresh from a curvature over all the parameters."""
         free = self.objective.problem.free
-        return invert_curvature(self.objective.curvature(self.point)[np.ix_(free, free)])
+        self.inverse = invert_curvature(curvature[np.ix_(free, free)])
 
     def _line_search(
         self, direction: FloatArray, gain: float, resolution: float

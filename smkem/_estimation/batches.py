@@ -3,22 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from smkem._estimation.recording import Recording, chunks
+from smkem._estimation.recording import Recording, Segment, chunks
 from smkem._types import BoolArray, FloatArray
 
 _MAX_COLUMNS = 256
 _MAX_SCATTER_SIDE = 2048
 _STORED_ELEMENTS = 1 << 23
-
-
-class Segment(NamedTuple):
-    trial: int
-    start: int
-    stop: int
 
 
 @dataclass(frozen=True)
@@ -63,10 +56,9 @@ class StreamedBatch:
         return self.columns * self.recording.trial_weight
 
     def read(self, start: int, stop: int) -> tuple[FloatArray, BoolArray | None]:
-        read = self.recording.read
-        values = np.stack(
-            [read(trial, first + start, first + stop) for trial, first, _ in self.segments], axis=2
-        )
+        parts = [Segment(trial, first + start, first + stop) for trial, first, _ in self.segments]
+        rows = self.recording.read(*parts).reshape(self.columns, stop - start, -1)
+        values = np.ascontiguousarray(rows.transpose(1, 2, 0))
         missing = np.isnan(values[:, : self.recording.channels, 0])
         return (np.nan_to_num(values), missing) if missing.any() else (values, None)
 
@@ -74,16 +66,14 @@ class StreamedBatch:
 Batch = StoredBatch | StreamedBatch
 
 
-def whole_trials(recording: Recording) -> list[Segment]:
-    return [Segment(trial, 0, length) for trial, length in enumerate(recording.lengths)]
-
-
 def group_by_pattern(recording: Recording, segments: Iterable[Segment]) -> list[list[Segment]]:
     groups = defaultdict(list)
     for segment in segments:
         rows, patterns = recording.gaps[segment.trial]
-        inside = slice(*np.searchsorted(rows, segment[1:])) if len(rows) else slice(0)
-        pattern = (rows[inside] - segment.start).tobytes(), patterns[inside].tobytes()
+        pattern = b"", b""
+        if len(rows):
+            inside = slice(*np.searchsorted(rows, segment[1:]))
+            pattern = (rows[inside] - segment.start).tobytes(), patterns[inside].tobytes()
         groups[segment.stop - segment.start, pattern].append(segment)
     return list(groups.values())
 

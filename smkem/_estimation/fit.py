@@ -7,6 +7,7 @@ import numpy as np
 
 from smkem._estimation.ascent import MAXITER, TOLERANCE, Ascent
 from smkem._estimation.objective import Objective, Problem
+from smkem._estimation.optimizers import run_optimizer
 from smkem._estimation.parameters import Parameters
 from smkem._estimation.sample import Source
 from smkem._estimation.starts import Starts, admissible
@@ -54,12 +55,7 @@ def begin(
     on_step: Callable[[], object] | None = None,
 ) -> Ascent:
     """Stand at the admissible point nearest to ``start``, and take the EM steps if asked."""
-    point = objective.at(admissible(objective.problem, start), moments=em)
-    if point is None:
-        raise ValueError(
-            "The likelihood does not exist at the starting values: the observations would have a "
-            "singular covariance. Check start_params and any fixed variances."
-        )
+    point = objective.at_valid(admissible(objective.problem, start), moments=em)
     ascent = Ascent(objective, point, maxiter, on_step)
     if em and objective.problem.free.any():
         ascent.run_em()
@@ -70,35 +66,46 @@ def fit(
     problem: Problem,
     source: Source,
     *,
-    start: FloatArray | None = None,
+    starts: Sequence[FloatArray] | None = None,
     warm_starts: Sequence[FloatArray] = (),
+    method: str = "em",
+    warm: bool = False,
     maxiter: int = MAXITER,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
 ) -> Estimate:
-    """Maximise from ``start``, or else from the standard starts and ``warm_starts``."""
+    """Maximise from ``starts``, or else from the standard ones, and from ``warm_starts``.
+
+    ``warm`` says that all starts are near an optimum already, where EM steps would gain nothing.
+    """
     structure = problem.structure
-    starts = Starts(structure, source) if start is None else None
-    first = [start] if starts is None else [*starts.first(), *warm_starts]
-    seen = [structure.unpack(admissible(problem, np.asarray(first[0])))]
+    standard = Starts(structure, source) if starts is None else None
+    first = [*(standard.first() if standard else starts or ()), *warm_starts]
+    seen = [structure.unpack(admissible(problem, first[0]))]
+    em = method == "em"
     while True:
         objective = Objective(problem, source.sample_for(*seen, margin=1))
         ascents: list[Ascent] = []
-        pending, widened = list(first), starts is None or not structure.noisy
+        pending, widened = list(first), standard is None or not structure.noisy
         while pending:
-            ascent = begin(objective, pending.pop(0), em=True, maxiter=maxiter, on_step=on_step)
-            ascent.run_quasi_newton(max(tolerance, _ROUGH_TOLERANCE))
+            start = pending.pop(0)
+            ascent = begin(objective, start, em=em and not warm, maxiter=maxiter, on_step=on_step)
+            if em:
+                ascent.run_quasi_newton(max(tolerance, _ROUGH_TOLERANCE))
+            else:
+                run_optimizer(ascent, method)
             ascents.append(ascent)
             best = max(ascents, key=lambda climb: climb.point.value)
             if ascent is best and not _suffices(best):
                 break
             if not pending and not widened and _optima_compete(ascents):
-                assert starts is not None
-                pending, widened = starts.further(), True
+                assert standard is not None
+                pending, widened = standard.further(), True
         else:
             # The earliest of equals, so that rounding error does not choose the reported path.
             best = next(a for a in ascents if a.point.value > best.point.value - _ROUGH_TOLERANCE)
-            best.run_quasi_newton(tolerance)
+            if em:
+                best.run_quasi_newton(tolerance)
             if _suffices(best):
                 return Estimate.from_ascent(best, len(ascents))
         # Start over on a longer window, so that the reported path is of one objective.

@@ -13,7 +13,7 @@ import numpy as np
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother, tools
 
 from smkem._estimation.parameters import Parameters
-from smkem._spectral import companion, stationary_cov
+from smkem._spectral import companion
 from smkem._types import BoolArray, FloatArray
 
 # Mean and covariance of the state before a trial's first observation.
@@ -52,9 +52,7 @@ class System:
         self.transition = companion(parameters.coefs)
         self.is_stationary = initial is None
         if initial is None:
-            shock_cov = np.zeros((self.states, self.states))
-            shock_cov[: self.channels, : self.channels] = parameters.sigma
-            initial = np.zeros(self.states), stationary_cov(self.transition, shock_cov)
+            initial = np.zeros(self.states), parameters.state_cov()
         self.initial_mean, self.initial_cov = initial
         self._complete: dict[int, Gains] = {}
 

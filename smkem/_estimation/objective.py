@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from smkem._estimation.differences import jacobian
 from smkem._estimation.estep import Expectations, expectations
 from smkem._estimation.information import fisher_information
 from smkem._estimation.parameters import Structure
@@ -50,9 +51,9 @@ class Problem:
     def constrain(self, theta: FloatArray) -> FloatArray:
         return np.where(self.free, theta, self.fixed)
 
-    def with_zeros(self, positions: IntArray) -> "Problem":
+    def holding(self, positions: IntArray, values: FloatArray | float = 0.0) -> "Problem":
         fixed = self.fixed.copy()
-        fixed[positions] = 0
+        fixed[positions] = values
         return replace(self, fixed=fixed)
 
 
@@ -75,6 +76,15 @@ class Objective:
         if not np.isfinite(expected.loglike + total.sum()):
             return None
         return Point(theta, expected.loglike + value, total, expected)
+
+    def at_valid(self, theta: FloatArray, *, moments: bool = False) -> Point:
+        point = self.at(theta, moments=moments)
+        if point is None:
+            raise ValueError(
+                "The likelihood does not exist at these parameters: the observations would have a "
+                "singular covariance. Check any starting values and fixed variances."
+            )
+        return point
 
     def curvature(self, point: Point) -> FloatArray:
         """A positive definite stand-in for the negative Hessian, over all parameters."""
@@ -100,19 +110,15 @@ class Objective:
 
     def hessian(self, point: Point) -> FloatArray:
         """Central differences of the exact gradient, over the free parameters."""
-        free = np.flatnonzero(self.problem.free)
+        free = self.problem.free
+
+        def gradient(values: FloatArray) -> FloatArray | None:
+            theta = point.theta.copy()
+            theta[free] = values
+            moved = self.at(theta)
+            return None if moved is None else moved.gradient[free]
+
         # Each step is a small fraction of that parameter's conditional standard error.
         steps = 1e-3 / np.sqrt(self.curvature(point).diagonal() + 1)
-        columns = []
-        for position in free:
-            shift = np.zeros(len(steps))
-            shift[position] = steps[position]
-            ahead, behind = self.at(point.theta + shift), self.at(point.theta - shift)
-            if ahead is None and behind is None:
-                columns.append(np.full(len(free), np.nan))
-                continue
-            ahead, behind = ahead or point, behind or point
-            distance = ahead.theta[position] - behind.theta[position]
-            columns.append((ahead.gradient - behind.gradient)[free] / distance)
-        hessian = np.reshape(columns, (len(free), len(free)))
+        hessian = jacobian(gradient, point.theta[free], steps[free])
         return (hessian + hessian.T) / 2

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from smkem._spectral import companion, stationary_cov
 from smkem._types import BoolArray, FloatArray, IntArray
 
 Entries = tuple[IntArray, IntArray]
@@ -27,6 +28,19 @@ class Parameters:
         """The lag matrices as ``[lag, caused, causing]``."""
         channels = len(self.sigma)
         return self.stacked.reshape(channels, -1, channels).transpose(1, 0, 2)
+
+    @property
+    def noise_share(self) -> FloatArray:
+        """The share of each channel's variance that is noise."""
+        noise = self.noise.diagonal()
+        return np.asarray(noise / (noise + self.state_cov().diagonal()[: len(noise)]))
+
+    def state_cov(self) -> FloatArray:
+        """Covariance of the signal and its lags; raises ``LinAlgError`` if the VAR is unstable."""
+        channels, states = self.stacked.shape
+        shock_cov = np.zeros((states, states))
+        shock_cov[:channels, :channels] = self.sigma
+        return stationary_cov(companion(self.coefs), shock_cov)
 
     def with_order(self, order: int) -> "Parameters":
         """Add zero lag matrices, or drop the last ones."""

@@ -1,6 +1,6 @@
 """The weak penalty, which is added to the log-likelihood of channels scaled to unit variance:
 
-    0.5 log|Sigma| + log|corr(Sigma)| + 0.5 log|R| - 0.5 sum(lag^2 |A_lag|^2)
+    0.25 log|Sigma| + 2 log|corr(Sigma)| + 0.5 log|R| - 0.5 sum(lag^2 |A_lag|^2)
 
 Where noise and signal are hard to tell apart, the likelihood has a flat ridge that ends at a
 singular Sigma, and Granger causality collapses there. The penalty keeps the estimate off that end,
@@ -12,6 +12,10 @@ import numpy as np
 from smkem._estimation.parameters import Parameters, Structure
 from smkem._types import BoolArray, FloatArray
 
+_SIGMA_WEIGHT = 0.25
+_CORRELATION_WEIGHT = 2.0
+_NOISE_WEIGHT = 0.5
+
 
 class WeakPenalty:
     """The penalty as a function of ``theta``; fixed pivots are left out, as they may be zero."""
@@ -22,8 +26,8 @@ class WeakPenalty:
         self.ridge[structure.coef_positions] = np.arange(1, structure.order + 1)[:, None, None] ** 2
         # The log-determinants are sums of log pivots, less the log variances for the correlation.
         weights = np.zeros(structure.size)
-        weights[structure.sigma_pivots] = 3
-        weights[structure.noise_pivots] = 1
+        weights[structure.sigma_pivots] = 2 * (_SIGMA_WEIGHT + _CORRELATION_WEIGHT)
+        weights[structure.noise_pivots] = 2 * _NOISE_WEIGHT
         self.pivots = np.flatnonzero(free & (weights > 0))
         self.pivot_weights = weights[self.pivots]
 
@@ -40,24 +44,27 @@ class WeakPenalty:
         value = gradient @ theta / 2 + self.pivot_weights @ np.log(np.abs(pivots))
         gradient[self.pivots] += self.pivot_weights / pivots
         part = structure.sigma_part
-        gradient[part] -= 2 * theta[part] / variances[structure.sigma_entries[0]]
-        return float(value - np.log(variances).sum()), gradient
+        by_entry = variances[structure.sigma_entries[0]]
+        gradient[part] -= 2 * _CORRELATION_WEIGHT * theta[part] / by_entry
+        return float(value - _CORRELATION_WEIGHT * np.log(variances).sum()), gradient
 
     def curvature(self, theta: FloatArray) -> FloatArray:
         """A positive diagonal stand-in for the negative Hessian."""
         curvature = self.ridge.copy()
         curvature[self.pivots] += self.pivot_weights / theta[self.pivots] ** 2
-        pivots = self.structure.sigma_pivots
-        curvature[pivots] = np.maximum(curvature[pivots] - 2 / self._variances(theta), 0)
-        return curvature
+        rows, columns = self.structure.sigma_entries
+        bend = 2 * _CORRELATION_WEIGHT / self._variances(theta)[rows]
+        curvature[self.structure.sigma_part] += np.where(rows == columns, -bend, bend)
+        return np.asarray(np.maximum(curvature, 0))
 
     def added_to(self, score: Parameters, parameters: Parameters) -> Parameters:
         """A score with respect to the matrices, with the penalty's part added, for the M-step."""
         ridge = self.ridge[self.structure.coef_part].reshape(parameters.stacked.shape)
-        sigma = 1.5 * np.linalg.inv(parameters.sigma) - np.diag(1 / parameters.sigma.diagonal())
+        sigma = (_SIGMA_WEIGHT + _CORRELATION_WEIGHT) * np.linalg.inv(parameters.sigma)
+        sigma -= np.diag(_CORRELATION_WEIGHT / parameters.sigma.diagonal())
         return Parameters(
             score.mean,
             score.stacked - ridge * parameters.stacked,
             score.sigma + sigma,
-            score.noise + np.linalg.pinv(parameters.noise, hermitian=True) / 2,
+            score.noise + _NOISE_WEIGHT * np.linalg.pinv(parameters.noise, hermitian=True),
         )

@@ -3,22 +3,44 @@
 statsmodels' filter has absolute thresholds, so it only ever sees channels of unit variance.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from smkem._estimation.parameters import Parameters
 from smkem._types import BoolArray, FloatArray, IntArray
 
-CHUNK_ROWS = 1 << 15
+CHUNK_ROWS = 1 << 14
+
+
+class Segment(NamedTuple):
+    """Rows ``start`` to ``stop`` of a trial."""
+
+    trial: int
+    start: int
+    stop: int
 
 
 def chunks(start: int, stop: int, size: int = CHUNK_ROWS) -> Iterator[tuple[int, int]]:
     """Cut ``range(start, stop)`` into consecutive ranges of at most ``size``."""
     for first in range(start, stop, size):
         yield first, min(first + size, stop)
+
+
+def bundles(segments: Iterable[Segment], size: int = CHUNK_ROWS) -> Iterator[list[Segment]]:
+    """Gather short segments up to about ``size`` rows, since a read costs mostly its overhead."""
+    bundle, rows = [], 0
+    for segment in segments:
+        bundle.append(segment)
+        rows += segment.stop - segment.start
+        if rows >= size:
+            yield bundle
+            bundle, rows = [], 0
+    if bundle:
+        yield bundle
 
 
 def trend_regressors(trend: str, start: int, stop: int) -> FloatArray:
@@ -79,23 +101,28 @@ class Recording:
     @cached_property
     def gaps(self) -> list[tuple[IntArray, BoolArray]]:
         """For each trial, the rows with something missing, and what is missing in them."""
-        gaps = []
+        gaps, none = [], (np.empty(0, np.intp), np.empty((0, self.channels), bool))
         for trial in self.trials:
-            rows, patterns = [np.empty(0, np.intp)], [np.empty((0, self.channels), bool)]
+            rows, patterns = [none[0]], [none[1]]
             for start, stop in chunks(0, len(trial)):
                 missing = np.isnan(trial[start:stop])
                 if missing.any():
                     found = np.flatnonzero(missing.any(axis=1))
                     rows.append(start + found)
                     patterns.append(missing[found])
-            gaps.append((np.concatenate(rows), np.concatenate(patterns)))
+            gaps.append((np.concatenate(rows), np.concatenate(patterns)) if rows[1:] else none)
         return gaps
 
     @cached_property
     def observed(self) -> IntArray:
         """The number of values present in each channel."""
-        missing = np.sum([pattern.sum(axis=0) for _, pattern in self.gaps], axis=0)
+        missing = np.concatenate([pattern for _, pattern in self.gaps]).sum(axis=0)
         return np.asarray(sum(self.lengths) - missing, dtype=np.intp)
+
+    @cached_property
+    def observed_rows(self) -> int:
+        """The number of rows in which some channel is present."""
+        return sum(self.lengths) - int(np.concatenate([p for _, p in self.gaps]).all(axis=1).sum())
 
     @cached_property
     def evoked(self) -> FloatArray:
@@ -107,24 +134,41 @@ class Recording:
             count += ~np.isnan(trial)
         return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
 
+    @cached_property
+    def _leading_trend(self) -> FloatArray:
+        """The trend's first rows, which every short trial shares."""
+        rows = min(max(self.lengths), CHUNK_ROWS)
+        return trend_regressors(self.trend, self.trend_offset, self.trend_offset + rows)
+
     def raw_regressors(self, trial: int, start: int, stop: int) -> FloatArray:
-        trend = trend_regressors(self.trend, start + self.trend_offset, stop + self.trend_offset)
+        trend = self._leading_trend[start:stop]
+        if stop > len(self._leading_trend):
+            offset = self.trend_offset
+            trend = trend_regressors(self.trend, start + offset, stop + offset)
         if self.exog is None:
             return trend
         # exog may be missing where every channel is, and is then never used.
         return np.hstack([trend, np.nan_to_num(self.exog[trial][start:stop])])
 
-    def _raw(self, trial: int, start: int, stop: int) -> tuple[FloatArray, FloatArray]:
-        values = np.asarray(self.trials[trial][start:stop], dtype=float)
+    def _raw(self, segments: Sequence[Segment]) -> tuple[FloatArray, FloatArray]:
+        """The segments' values and regressors, end to end."""
+        parts = [self.trials[trial][start:stop] for trial, start, stop in segments]
+        values = np.concatenate(parts, dtype=float)
         if self.remove_evoked:
-            values = values - self.evoked[start:stop]
-        return values, self.raw_regressors(trial, start, stop)
+            values -= np.concatenate([self.evoked[start:stop] for _, start, stop in segments])
+        return values, np.concatenate([self.raw_regressors(*segment) for segment in segments])
 
-    def pieces(self) -> Iterator[tuple[int, int, int]]:
-        """Every (trial, start, stop) needed to read the whole recording in bounded memory."""
-        for trial, length in enumerate(self.lengths):
-            for start, stop in chunks(0, length):
-                yield trial, start, stop
+    @property
+    def whole_trials(self) -> list[Segment]:
+        return [Segment(trial, 0, length) for trial, length in enumerate(self.lengths)]
+
+    def pieces(self) -> list[Segment]:
+        """The whole recording, in segments that are small enough to read at once."""
+        return [
+            Segment(trial, *rows)
+            for trial, length in enumerate(self.lengths)
+            for rows in chunks(0, length)
+        ]
 
     @cached_property
     def regressor_products(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
@@ -133,17 +177,23 @@ class Recording:
         gram, rough = np.zeros((2, count, count))
         unobserved = np.zeros((self.channels, count, count))
         cross = np.zeros((self.channels, count))
-        for piece in self.pieces():
-            values, design = self._raw(*piece)
-            change = design[1:] - design[:-1]
+        for segments in bundles(self.pieces()):
+            values, design = self._raw(segments)
             gram += design.T @ design
-            rough += change.T @ change
-            if len(self.gaps[piece[0]][0]):
+            if self.exog is not None:
+                change = design[1:] - design[:-1]
+                change[np.cumsum([stop - start for _, start, stop in segments])[:-1] - 1] = 0
+                rough += change.T @ change
+            if self._has_gaps:
                 for channel, missing in enumerate(np.isnan(values).T):
                     unobserved[channel] += design[missing].T @ design[missing]
                 values = np.nan_to_num(values)
             cross += values.T @ design
         return gram, rough, gram - unobserved, cross
+
+    @cached_property
+    def _has_gaps(self) -> bool:
+        return any(len(rows) for rows, _ in self.gaps)
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -156,11 +206,10 @@ class Recording:
         inverses = np.linalg.pinv(channel_grams / np.outer(size, size), hermitian=True)
         offset = np.einsum("cij,cj->ci", inverses, cross / size) / size
         squares = np.zeros(self.channels)
-        for piece in self.pieces():
-            values, design = self._raw(*piece)
-            rest = values - np.dot(design, offset.T)
-            if len(self.gaps[piece[0]][0]):
-                rest = np.nan_to_num(rest)
+        for segments in bundles(self.pieces()):
+            values, design = self._raw(segments)
+            values -= np.dot(design, offset.T)
+            rest = np.nan_to_num(values) if self._has_gaps else values
             squares += np.diag(rest.T @ rest)
         return Scaling(offset, np.sqrt(squares / (self.observed * self.trial_weight)), size)
 
@@ -177,20 +226,20 @@ class Recording:
         matrix[channels:, :channels] = -scaling.offset.T / scaling.channel
         return matrix
 
-    def read(self, trial: int, start: int, stop: int) -> FloatArray:
-        """Rows of (channels, then regressors) in standard units, NaN where missing."""
-        values, design = self._raw(trial, start, stop)
+    def read(self, *segments: Segment) -> FloatArray:
+        """Rows of (channels, then regressors) in standard units, NaN where missing, end to end."""
+        values, design = self._raw(segments)
         rows = np.dot(design, self._standardiser[self.channels :])
         # Channel by channel: NumPy is slow along a short last axis, and NaN must not spread.
         for channel, scale in enumerate(self.scaling.channel):
             rows[:, channel] += values[:, channel] / scale
         return np.asarray(rows)
 
-    def baseline(self, mean: FloatArray, trial: int) -> FloatArray:
+    def baseline(self, mean: FloatArray, trial: int, start: int, stop: int) -> FloatArray:
         """What the measurement equation adds to the signal of a trial, in the data's units."""
         if self.remove_evoked:
-            return self.evoked
-        return self.raw_regressors(trial, 0, self.lengths[trial]) @ mean.T
+            return self.evoked[start:stop]
+        return self.raw_regressors(trial, start, stop) @ mean.T
 
     def resampled(self, chosen: IntArray) -> "Recording":
         """The chosen trials, in the same units."""
@@ -199,13 +248,4 @@ class Recording:
             trials=[self.trials[trial] for trial in chosen],
             exog=None if self.exog is None else [self.exog[trial] for trial in chosen],
             given_scaling=self.scaling,
-        )
-
-    def reversed(self) -> "Recording":
-        """The same trials with time running backwards."""
-        return replace(
-            self,
-            trials=[trial[::-1] for trial in self.trials],
-            exog=None if self.exog is None else [exog[::-1] for exog in self.exog],
-            given_scaling=None,
         )

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from smkem._estimation.batches import Batch, Segment, group_by_pattern, make_batches, whole_trials
+from smkem._estimation.batches import Batch, group_by_pattern, make_batches
 from smkem._estimation.gains import InitialState, System
 from smkem._estimation.parameters import Parameters
-from smkem._estimation.recording import Recording
+from smkem._estimation.recording import Recording, Segment
 from smkem._estimation.windows import (
     WINDOWS,
     Windows,
@@ -40,12 +40,12 @@ class Sample:
     regressor_roughness: FloatArray
     initial: InitialState | None = None
 
-    def suffices(self, parameters: Parameters) -> bool:
-        """Whether the log-likelihood at these parameters is exact for practical purposes."""
+    def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
+        """Whether the log-likelihood at these parameters is exact, or ``roughly`` good for tests."""
         if self.windows is None:
             return True
         needed = needed_window(System(parameters))
-        return needed is not None and needed <= self.windows.past
+        return needed is not None and needed <= self.windows.past * (2 if roughly else 1)
 
 
 class Source:
@@ -59,17 +59,18 @@ class Source:
 
     @cached_property
     def _groups(self) -> list[list[Segment]]:
-        return group_by_pattern(self.recording, whole_trials(self.recording))
+        return group_by_pattern(self.recording, self.recording.whole_trials)
 
     @cached_property
     def exact(self) -> Sample:
         """The sample without windows, which is right for any parameters."""
         return self._sample(make_batches(self.recording, self._groups), None)
 
-    def sample_for(self, *estimates: Parameters, margin: int = 0) -> Sample:
+    def sample_for(self, *estimates: Parameters, margin: int = 0, least: int = 0) -> Sample:
         """The cheapest sample that suffices for all of ``estimates``.
 
-        ``margin`` lengthens the window by that many sizes, for estimates still to come.
+        ``margin`` lengthens the window by that many sizes, for estimates still to come, and no
+        window is shorter than ``least``.
         """
         if self.initial is not None or _steps(self._groups) <= _ALWAYS_EXACT_STEPS:
             return self.exact
@@ -80,16 +81,17 @@ class Source:
                 return self.exact
             sizes.append(WINDOWS.index(window))
         past = WINDOWS[min(max(sizes) + margin, len(WINDOWS) - 1)]
+        past = next((window for window in WINDOWS if window >= max(past, least)), least)
         if past not in self._windowed:
             self._windowed[past] = self._with_windows(past)
         return self._windowed[past] or self.exact
 
-    def any_sample_for(self, parameters: Parameters) -> Sample:
+    def any_sample_for(self, parameters: Parameters, least: int = 0) -> Sample:
         """Like `sample_for`, but content with a longer window that saves a pass over the data."""
-        for _, sample in sorted(self._windowed.items()):
-            if sample is not None and sample.suffices(parameters):
+        for past, sample in sorted(self._windowed.items()):
+            if sample is not None and past >= least and sample.suffices(parameters):
                 return sample
-        return self.sample_for(parameters)
+        return self.sample_for(parameters, least=least)
 
     def scatter(self, past: int) -> Windows:
         """The scatter of all complete runs of ``past + 1`` rows."""

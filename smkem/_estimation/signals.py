@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smkem._estimation.batches import StreamedBatch, group_by_pattern, streamed, whole_trials
+from smkem._estimation.batches import StreamedBatch, group_by_pattern, streamed
 from smkem._estimation.gains import InitialState, System
 from smkem._estimation.parameters import Parameters
-from smkem._estimation.recording import Recording
+from smkem._estimation.recording import Recording, Segment
 from smkem._estimation.sample import Source
 from smkem._estimation.sweeps import Block, backward, forward
 from smkem._types import FloatArray
@@ -25,7 +25,7 @@ class Innovations:
 
 
 def _batches(recording: Recording) -> Iterator[StreamedBatch]:
-    for group in group_by_pattern(recording, whole_trials(recording)):
+    for group in group_by_pattern(recording, recording.whole_trials):
         yield from streamed(recording, group)
 
 
@@ -75,35 +75,52 @@ def innovations(parameters: Parameters, source: Source) -> Innovations:
     )
     for batch in _batches(recording):
         for block in forward(system, batch):
-            errors, white = masked_errors(block, system)
+            gaps = 0 if block.missing is None else np.where(block.missing, np.nan, 0)[:, :, None]
             squares = np.einsum("tic,tic->tc", block.innovations, block.scaled)
             loglike = recording.trial_weight * block.gains.log_norm[:, None] - squares / 2
             _store(output.predicted, batch, block.rows, block.predicted[:-1, :channels])
-            _store(output.errors, batch, block.rows, errors)
-            _store(output.standardised, batch, block.rows, white)
+            _store(output.errors, batch, block.rows, block.innovations + gaps)
+            _store(output.standardised, batch, block.rows, whitened(block, system) + gaps)
             _store(output.loglike, batch, block.rows, loglike)
     return output
 
 
-def masked_errors(block: Block, system: System) -> tuple[FloatArray, FloatArray]:
-    """A block's innovations, raw and whitened, NaN where missing."""
+def innovation_moments(parameters: Parameters, source: Source) -> FloatArray:
+    """Each row's innovation beside its covariance, as (rows, channels, 1 + channels).
+
+    A missing value has an innovation of zero and a variance of one, so that it carries nothing.
+    """
+    system, recording = System(parameters, source.initial), source.recording
+    output = _allocate(recording, system.channels, 1 + system.channels)
+    for batch in _batches(recording):
+        for block in forward(system, batch):
+            cov = _innovation_cov(block, system)
+            values = np.empty((len(cov), system.channels, 1 + system.channels, batch.columns))
+            values[:, :, 0], values[:, :, 1:] = cov @ block.scaled, cov[..., None]
+            _store(output, batch, block.rows, values)
+    return np.concatenate(output)
+
+
+def _innovation_cov(block: Block, system: System) -> FloatArray:
     channels = system.channels
     cov = block.gains.predicted_cov[:-1, :channels, :channels] + system.parameters.noise
-    hidden: FloatArray | float = 0.0
-    if block.missing is not None:
-        either = block.missing[:, :, None] | block.missing[:, None, :]
-        cov = np.where(either, np.eye(channels), cov)
-        hidden = np.where(block.missing, np.nan, 0.0)[:, :, None]
+    if block.missing is None:
+        return cov
+    return np.where(block.missing[:, :, None] | block.missing[:, None, :], np.eye(channels), cov)
+
+
+def whitened(block: Block, system: System) -> FloatArray:
+    """A block's innovations with unit covariance, and zero where missing."""
     # With F = C C', the whitened innovation C^-1 v is C' F^-1 v.
-    white = np.linalg.cholesky(cov).transpose(0, 2, 1) @ block.scaled
-    return block.innovations + hidden, white + hidden
+    root = np.linalg.cholesky(_innovation_cov(block, system))
+    return np.asarray(root.transpose(0, 2, 1) @ block.scaled)
 
 
 def state_after(parameters: Parameters, source: Source, trial: int, rows: int) -> InitialState:
     """Mean and covariance of the state at time ``rows`` of a trial, given what came before."""
     system = System(parameters, source.initial)
     state = system.initial_mean, system.initial_cov
-    segment = whole_trials(source.recording)[trial]._replace(stop=rows)
+    segment = Segment(trial, 0, rows)
     for block in forward(system, StreamedBatch(source.recording, [segment])):
         state = block.predicted[-1, :, 0], block.gains.predicted_cov[-1]
     return state

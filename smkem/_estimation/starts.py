@@ -77,9 +77,9 @@ def admissible(problem: Problem, theta: FloatArray) -> FloatArray:
     theta[pivots] = np.where(np.abs(theta[pivots]) < least, least, theta[pivots])
     for shrink in (1, 0.99, 0.95, 0.9, 0.8, 0.6, 0.3, 0):
         shrunk = theta.copy()
-        shrunk[structure.coef_positions] *= shrink ** np.arange(1, structure.order + 1)[
-            :, None, None
-        ]
+        shrunk[structure.coef_positions] *= (
+            shrink ** np.arange(1, structure.order + 1)[:, None, None]
+        )
         shrunk = problem.constrain(shrunk)
         if spectral_radius(structure.unpack(shrunk).coefs) < 1 - 1e-9:
             return shrunk
@@ -109,7 +109,7 @@ def _pairwise_covariance(source: Source, lags: int) -> FloatArray:
     recording, channels = source.recording, source.recording.channels
     sums, counts = np.zeros((2, lags, channels, channels))
     for piece in recording.pieces():
-        values = recording.read(*piece)[:, :channels]
+        values = recording.read(piece)[:, :channels]
         present, values = np.isfinite(values).astype(float), np.nan_to_num(values)
         for lag in range(min(lags, len(values))):
             sums[lag] += values[lag:].T @ values[: len(values) - lag]

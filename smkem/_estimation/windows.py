@@ -5,13 +5,13 @@ past equals its density given the last ``K`` points, which depends on the data t
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from smkem._estimation.batches import Segment
 from smkem._estimation.gains import System
-from smkem._estimation.recording import Recording, chunks
+from smkem._estimation.recording import Recording, Segment, bundles, chunks
 from smkem._estimation.sweeps import accumulate
 from smkem._types import FloatArray
 
@@ -48,10 +48,9 @@ def needed_window(system: System) -> int | None:
 def complete_stretches(recording: Recording, past: int) -> list[Segment]:
     """The longest runs without a gap that hold at least one window."""
     stretches = []
-    for trial, (length, (rows, _)) in enumerate(zip(recording.lengths, recording.gaps, strict=True)):
-        starts, stops = np.append(0, rows + 1), np.append(rows, length)
-        for run in np.flatnonzero(stops - starts > past):
-            stretches.append(Segment(trial, int(starts[run]), int(stops[run])))
+    for trial, length in enumerate(recording.lengths):
+        edges = [-1, *recording.gaps[trial][0].tolist(), length]
+        stretches += [Segment(trial, a + 1, b) for a, b in pairwise(edges) if b - a - 1 > past]
     return stretches
 
 
@@ -86,16 +85,22 @@ def window_scatter(recording: Recording, stretches: list[Segment], past: int) ->
     # Lagged sums as one large matrix product: far faster than a thin product for each lag.
     products = np.zeros((_ROW_BLOCK * width, (_ROW_BLOCK + past) * width))
     edge_change = np.zeros((past * width, past * width))
+    pieces = (
+        Segment(trial, first, last + past)
+        for trial, start, stop in stretches
+        for first, last in chunks(start, stop - past, 1 << 12)
+    )
+    for bundle in bundles(pieces, 1 << 12):
+        rows = recording.read(*bundle)
+        leading = rows.copy()  # the rows at which a window begins
+        ends = np.cumsum([stop - start for _, start, stop in bundle])
+        leading[ends[:, None] - np.arange(1, past + 1)] = 0
+        products += _block_products(leading, rows, past)
     for group in chunks(0, len(stretches), 256):
-        heads, tails = [], []
-        for trial, start, stop in stretches[slice(*group)]:
-            for first, last in chunks(start, stop - past, 1 << 13):
-                rows = recording.read(trial, first, last + past)
-                if first == start:
-                    heads.append(rows[:past].flatten())
-                products += _block_products(rows, past)
-            tails.append(rows[len(rows) - past :].flatten())
-        head, tail = np.array(heads), np.array(tails)
+        some = stretches[slice(*group)]
+        head = recording.read(*(s._replace(stop=s.start + past) for s in some))
+        tail = recording.read(*(s._replace(start=s.stop - past) for s in some))
+        head, tail = head.reshape(len(some), -1), tail.reshape(len(some), -1)
         edge_change += tail.T @ tail - head.T @ head
     scatter = np.empty(((past + 1) * width, (past + 1) * width))
     scatter[:width] = sum(
@@ -110,11 +115,11 @@ def window_scatter(recording: Recording, stretches: list[Segment], past: int) ->
     return Windows(past, scatter, count * recording.trial_weight)
 
 
-def _block_products(rows: FloatArray, past: int) -> FloatArray:
-    leading, width = len(rows) - past, rows.shape[1]
-    padded_length = -(-leading // _ROW_BLOCK) * _ROW_BLOCK
+def _block_products(leading: FloatArray, rows: FloatArray, past: int) -> FloatArray:
+    length, width = rows.shape
+    padded_length = -(-length // _ROW_BLOCK) * _ROW_BLOCK
     left, right = np.zeros((padded_length, width)), np.zeros((padded_length + past, width))
-    left[:leading], right[: len(rows)] = rows[:leading], rows
+    left[:length], right[:length] = leading, rows
     step = _ROW_BLOCK * width
     overlapping = sliding_window_view(right.ravel(), step + past * width)[::step]
     return left.reshape(-1, step).T @ np.ascontiguousarray(overlapping)

@@ -103,7 +103,7 @@ def test_the_m_step_is_the_textbook_one():
     rng = np.random.default_rng(1)
     coefs, sigma, noise = dense.random_system(rng, 2, 1)
     source = Source(Recording([rng.normal(size=(12, 2))], "n"))
-    data = source.recording.read(0, 0, 12)
+    data = source.recording.read(*source.recording.whole_trials)
     mean, cov = dense.smooth(data, coefs, sigma, noise)
     second = (cov + np.outer(mean, mean)).reshape(12, 2, 12, 2)
     past, now, cross = (
@@ -145,7 +145,7 @@ def test_the_penalty_has_its_documented_value_and_gradient():
     correlation = sigma / np.sqrt(np.outer(sigma.diagonal(), sigma.diagonal()))
     sizes = np.log(np.linalg.det(np.array([sigma, correlation, noise])))
     ridge = (coefs[0] ** 2).sum() + 4 * (coefs[1] ** 2).sum()
-    assert value == pytest.approx(sizes @ [0.5, 1, 0.5] - ridge / 2)
+    assert value == pytest.approx(sizes @ [0.25, 2, 0.5] - ridge / 2)
     steps = 1e-6 * np.eye(len(theta))
     numeric = [(penalty(theta + step)[0] - penalty(theta - step)[0]) / 2e-6 for step in steps]
     assert_allclose(gradient, numeric, atol=1e-6)

@@ -1,0 +1,124 @@
+"""Pointwise bands for Granger spectra, from draws or from refits."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from smkem._estimation.fit import fit
+from smkem._estimation.objective import Problem
+from smkem._estimation.parameters import Structure
+from smkem._estimation.recording import Recording, chunks
+from smkem._estimation.sample import Source
+from smkem._inference.fitted import Fitted
+from smkem._inference.replicates import Simulator, child_generators, replicate, resample_trials
+from smkem._inference.sampler import Chain, run_chain, split_r_hat
+from smkem._parallel import parallel_map
+from smkem._spectral import link_spectra
+from smkem._types import FloatArray, Seed
+
+METHODS = ("posterior", "trials", "parametric")
+_CHAINS = 2
+_LARGEST_R_HAT = 1.1
+_FAILED_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Values of ``theta``, and how far they can be trusted."""
+
+    thetas: FloatArray
+    failed: int
+    r_hat: float  # NaN for a bootstrap
+
+    @property
+    def converged(self) -> bool:
+        too_many_failed = self.failed > _FAILED_SHARE * (self.failed + len(self.thetas))
+        return not (self.r_hat > _LARGEST_R_HAT or too_many_failed)
+
+
+def draw(
+    fitted: Fitted, method: str, count: int, *, rng: Seed, n_jobs: int | None, progress: bool | None
+) -> Draws:
+    if method == "posterior":
+        return _posterior(fitted, count, rng, n_jobs, progress)
+    recording = fitted.source.recording
+    thetas = replicate(
+        partial(resample_trials, recording)
+        if method == "trials"
+        else Simulator.like(recording, fitted.parameters, keep_units=True),
+        partial(_refit, fitted.problem, fitted.theta),
+        count,
+        rng=rng,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    if len(thetas) < count / 2:
+        raise ValueError(
+            f"{count - len(thetas)} of {count} refits failed, so the bootstrap says nothing. Use "
+            "method='posterior', or a lower order."
+        )
+    return Draws(np.array(thetas), count - len(thetas), np.nan)
+
+
+def _refit(problem: Problem, theta: FloatArray, drawn: Recording) -> FloatArray | None:
+    estimate = fit(problem, Source(drawn), starts=[theta], tolerance=1e-3, warm=True)
+    return estimate.theta if estimate.converged else None
+
+
+def _posterior(
+    fitted: Fitted, count: int, rng: Seed, n_jobs: int | None, progress: bool | None
+) -> Draws:
+    if not fitted.problem.penalised:
+        # Without the penalty there may be nothing proper to draw from.
+        problem = replace(fitted.problem, penalised=True)
+        estimate = fit(problem, fitted.source, warm_starts=[fitted.theta])
+        fitted = Fitted(problem, estimate.theta, fitted.source)
+    structure, free = fitted.problem.structure, fitted.problem.free
+    covariance, objective = fitted.rough_covariance[np.ix_(free, free)], fitted.objective
+    generator, each = np.random.default_rng(rng), -(-count // _CHAINS)
+    while True:
+        rngs = child_generators(generator, _CHAINS)
+        chains = [Chain(objective, fitted.theta, covariance, each, stream) for stream in rngs]
+        thetas = np.array(
+            parallel_map(run_chain, chains, description="Chains", n_jobs=n_jobs, progress=progress)
+        )
+        visited = [structure.unpack(theta) for theta in thetas[:, ::20].reshape(-1, len(free))]
+        if all(objective.sample.suffices(parameters, roughly=True) for parameters in visited):
+            break
+        objective = replace(objective, sample=fitted.source.sample_for(*visited, margin=1))
+    # The bands depend on the coefficients and the innovations; the mean does not enter.
+    watched = free.copy()
+    watched[structure.mean_part] = False
+    r_hat = float(np.quantile(split_r_hat(thetas[:, :, watched]), 0.95, method="higher"))
+    return Draws(thetas.reshape(-1, len(free)), 0, r_hat)
+
+
+def _spectra(structure: Structure, freqs: FloatArray, thetas: FloatArray) -> FloatArray:
+    systems = (structure.unpack(theta) for theta in thetas)
+    return np.array([link_spectra(system.coefs, system.sigma, freqs) for system in systems])
+
+
+def limits(
+    fitted: Fitted,
+    draws: Draws,
+    freqs: FloatArray,
+    alpha: float,
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> FloatArray:
+    """Lower and upper percentiles, as (limit, frequency, caused, causing)."""
+    structure, thetas = fitted.problem.structure, draws.thetas
+    parts = [thetas[first:last] for first, last in chunks(0, len(thetas), 50)]
+    task = partial(_spectra, structure, freqs)
+    spectra = parallel_map(task, parts, description="Spectra", n_jobs=n_jobs, progress=progress)
+    bounds = np.quantile(np.concatenate(spectra), [alpha / 2, 1 - alpha / 2], axis=0)
+    # Every draw's spectrum is positive, so percentiles alone could never hold an absent link.
+    for caused, causing in np.argwhere(~np.eye(structure.channels, dtype=bool)):
+        link = thetas[:, structure.coef_positions[:, caused, causing]]
+        centre, cov = link.mean(axis=0), np.atleast_2d(np.cov(link, rowvar=False))
+        if centre @ np.linalg.pinv(cov) @ centre <= stats.chi2.isf(alpha, len(centre)):
+            bounds[0, :, caused, causing] = 0
+    return np.asarray(bounds)

@@ -1,0 +1,123 @@
+"""Doubts about a fit, each as a warning class and a message."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from smkem._estimation.parameters import Parameters
+from smkem._inference.fitted import Fitted
+from smkem._inference.whiteness import default_lags, portmanteau
+from smkem._spectral import companion
+from smkem._types import BoolArray, FloatArray
+from smkem._warnings import (
+    BoundaryWarning,
+    ResidualWarning,
+    SmkemWarning,
+    UnitRootWarning,
+    WeakIdentificationWarning,
+)
+
+Doubt = tuple[type[SmkemWarning], str]
+
+# Standard error of a noise variance over the innovation variance, which sets Granger values.
+_WEAK = 0.3
+_WHITENESS_LEVEL = 0.01
+_NEARLY_SINGULAR = 0.005
+# Dickey and Fuller's 5% points of nobs * (1 - root), by the number of trend terms.
+_DICKEY_FULLER = {"n": 8.1, "c": 14.1, "ct": 21.8}
+
+
+def doubts(fitted: Fitted, names: Sequence[Hashable], *, estimated: bool) -> list[Doubt]:
+    """Only the residuals can speak against parameters that were not ``estimated`` on this data."""
+    if not estimated:
+        return list(_residuals(fitted))
+    return [*_identification(fitted, names), *_residuals(fitted), *_roots(fitted)]
+
+
+def _listed(names: Sequence[Hashable], chosen: BoolArray) -> str:
+    return ", ".join(repr(name) for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
+
+
+def _noise_errors(fitted: Fitted) -> FloatArray:
+    """Standard errors of the noise variances; zero where they are not estimated."""
+    structure = fitted.problem.structure
+    part, (rows, _) = structure.noise_part, structure.noise_entries
+    slopes = 2 * fitted.theta[part] * (rows == np.arange(structure.channels)[:, None])
+    cov = fitted.rough_covariance[part, part]
+    # The second term matters for a root near zero, where the variance is its square.
+    second = 2 * np.bincount(rows, cov.diagonal() ** 2, structure.channels)
+    return np.asarray(np.sqrt(np.einsum("ip,pq,iq->i", slopes, cov, slopes) + second))
+
+
+def _identification(fitted: Fitted, names: Sequence[Hashable]) -> Iterator[Doubt]:
+    parameters, errors = fitted.parameters, _noise_errors(fitted)
+    noise, innovation = parameters.noise.diagonal(), parameters.sigma.diagonal()
+    if (weak := errors > _WEAK * innovation).any():
+        yield (
+            WeakIdentificationWarning,
+            f"The noise in {_listed(names, weak)} is weakly identified: the data hardly tell it "
+            "from the signal's own innovations. The direction of a link may be sound while its "
+            "size is not, so report granger_bands() with any size.",
+        )
+    if (absent := (noise < 1.5 * errors) & (noise < 0.1 * innovation) & ~weak).any():
+        yield (
+            BoundaryWarning,
+            f"The noise variance of {_listed(names, absent)} is at its boundary: it cannot be told "
+            "from zero, and its standard error means little. If such a channel is measured "
+            "exactly, name it in noiseless=.",
+        )
+    total = np.sqrt(noise + innovation)
+    if np.linalg.eigvalsh(parameters.sigma / np.outer(total, total))[0] < _NEARLY_SINGULAR:
+        advice = "Try another order" if fitted.problem.penalised else "Use the default penalty"
+        yield (
+            BoundaryWarning,
+            "The innovation covariance is at its boundary: it is nearly singular, and Granger "
+            f"values can collapse or blow up there. {advice}, and look for redundant channels.",
+        )
+
+
+def _residuals(fitted: Fitted) -> Iterator[Doubt]:
+    lags = default_lags(fitted.problem.structure.order, fitted.source)
+    pvalue = portmanteau(fitted.problem, fitted.parameters, fitted.source, lags)[2]
+    if pvalue < _WHITENESS_LEVEL:
+        yield (
+            ResidualWarning,
+            f"The residuals are not white (portmanteau test to lag {lags}, p = {pvalue:.2g}), which "
+            "can make false links. Try a higher order, or noise_cov_type='unstructured' if the "
+            "channels share noise.",
+        )
+
+
+def _roots(fitted: Fitted) -> Iterator[Doubt]:
+    roots = np.linalg.eigvals(companion(fitted.parameters.coefs))
+    recording = fitted.source.recording
+    reach = _DICKEY_FULLER[recording.trend] / recording.observed_rows
+    distance = np.abs(roots - 1)
+    if distance.min() < np.clip(reach, 0.02, 0.15):
+        yield (
+            UnitRootWarning,
+            f"A root is near 1 (modulus {abs(roots[np.argmin(distance)]):.3f}): the data trends or "
+            "wanders, and the tests assume that it does not. Try differencing the series, or "
+            "trend='ct'.",
+        )
+    elif np.abs(roots).max() > 0.999:
+        period = 2 * np.pi / abs(np.angle(roots[np.argmax(np.abs(roots))]))
+        yield (
+            UnitRootWarning,
+            f"A root is near 1 in modulus: a cycle of {period:.3g} observations does not die out. "
+            "Remove it, by seasonal differencing or through exog.",
+        )
+
+
+def time_reversed(parameters: Parameters) -> tuple[FloatArray, FloatArray]:
+    """Coefficients and innovation covariance of the same signal with time running backwards.
+
+    A Gaussian likelihood is the same both ways, so this is also the fit to the reversed data.
+    """
+    channels, order = len(parameters.sigma), len(parameters.coefs)
+    blocks = np.arange((order + 1) * channels).reshape(order + 1, channels)[::-1].ravel()
+    cov = parameters.with_order(order + 1).state_cov()[np.ix_(blocks, blocks)]
+    cross = cov[channels:, :channels]
+    stacked = np.linalg.lstsq(cov[channels:, channels:], cross, rcond=None)[0].T
+    sigma = cov[:channels, :channels] - stacked @ cross
+    return Parameters(parameters.mean, stacked, sigma, parameters.noise).coefs, sigma

@@ -1,0 +1,75 @@
+"""An estimate together with its data, and the curvature there that all inference shares."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smkem._estimation.ascent import invert_curvature
+from smkem._estimation.objective import Objective, Point, Problem
+from smkem._estimation.parameters import Parameters
+from smkem._estimation.sample import Source
+from smkem._parallel import one_blas_thread
+from smkem._types import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Everything is in standard units, and each matrix covers all of ``theta``."""
+
+    problem: Problem
+    theta: FloatArray
+    source: Source
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return self.problem.structure.unpack(self.theta)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """On a sample with room for estimates nearby."""
+        return Objective(self.problem, self.source.sample_for(self.parameters, margin=1))
+
+    @cached_property
+    def point(self) -> Point:
+        return self.objective.at_valid(self.theta)
+
+    @cached_property
+    def rough_covariance(self) -> FloatArray:
+        """From the Fisher information: cheap, and always positive definite."""
+        return rough_covariance(self.objective, self.point)
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """From the Hessian of the objective."""
+        with one_blas_thread():
+            hessian = self.objective.hessian(self.point)
+            return _embedded(invert_information(-hessian), self.problem.free)
+
+
+def rough_covariance(objective: Objective, point: Point) -> FloatArray:
+    free = objective.problem.free
+    if not free.any():
+        return np.zeros((len(free), len(free)))
+    return _embedded(invert_curvature(objective.curvature(point)[np.ix_(free, free)]), free)
+
+
+def _embedded(matrix: FloatArray, free: BoolArray) -> FloatArray:
+    whole = np.zeros((len(free), len(free)))
+    whole[np.ix_(free, free)] = matrix
+    return whole
+
+
+def invert_information(information: FloatArray) -> FloatArray:
+    """The inverse, with NaN for the parameters along which the objective is flat or not concave."""
+    if not np.isfinite(information).all():
+        return np.full(information.shape, np.nan)
+    size = np.sqrt(np.abs(information.diagonal()))
+    size[size == 0] = 1
+    values, vectors = np.linalg.eigh(information / np.outer(size, size))
+    sound = values > 1e-11
+    scaled = vectors[:, sound] / size[:, None]
+    inverse: FloatArray = (scaled / values[sound]) @ scaled.T
+    unknown = (vectors[:, ~sound] ** 2).sum(axis=1) > 1e-8
+    inverse[unknown] = inverse[:, unknown] = np.nan
+    return inverse

@@ -1,0 +1,147 @@
+"""Choose the order by information criteria on the noisy model's own likelihood.
+
+A plain VAR's criteria ask for far too many lags, since they must mimic the noise with them.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.tools import eval_measures
+
+from smkem._estimation.fit import Estimate, begin, fit
+from smkem._estimation.objective import Objective, Problem
+from smkem._estimation.parameters import Structure
+from smkem._estimation.recording import Recording, chunks
+from smkem._estimation.sample import Source
+from smkem._estimation.starts import Starts
+from smkem._inference.whiteness import default_lags, portmanteau
+from smkem._parallel import one_blas_thread, parallel_map, progress_bar, worker_count
+from smkem._types import FloatArray
+
+DEFAULT_RULE = "aic"
+_CRITERIA = ("aic", "bic", "hqic")
+_PATIENCE = 2
+_LONGEST_PATIENCE = 5
+# Criteria differ by whole units, so a rough climb is enough.
+_TOLERANCE = 1e-2
+
+
+class OrderSelection:
+    """Information criteria by order, as `NoisyVAR.select_order` returns them.
+
+    Attributes
+    ----------
+    ics : DataFrame
+        Indexed by ``order``, with ``llf``, ``aic``, ``bic``, ``hqic`` and ``converged``.
+    aic, bic, hqic : int
+        The order that each criterion chooses; also in the dict ``selected_orders``.
+    order : int
+        The order that ``order=None`` takes.
+    """
+
+    def __init__(self, ics: pd.DataFrame, order: int, thetas: Sequence[FloatArray] = ()) -> None:
+        self.ics, self.order, self._thetas = ics, order, thetas
+        self.selected_orders = {name: int(ics[name].idxmin()) for name in _CRITERIA}
+        self.aic, self.bic, self.hqic = self.selected_orders.values()
+
+    def _warm_starts(self, order: int) -> Sequence[FloatArray]:
+        return self._thetas[order - 1 : order]
+
+    def summary(self) -> Any:
+        """A table of the criteria, in which a star marks each one's minimum."""
+        rows = [
+            [
+                f"{row['llf']:.2f}" + ("" if row["converged"] else " (not converged)"),
+                *(
+                    f"{row[c]:.2f}{'*' if order == self.selected_orders[c] else ' '}"
+                    for c in _CRITERIA
+                ),
+            ]
+            for order, row in self.ics.iterrows()
+        ]
+        headers = ["Log Likelihood", *(name.upper() for name in _CRITERIA)]
+        title = "NoisyVAR Order Selection (* marks the minima)"
+        return SimpleTable(rows, headers, [str(order) for order in self.ics.index], title=title)
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+    def __repr__(self) -> str:
+        return (
+            f"OrderSelection(order={self.order}, aic={self.aic}, bic={self.bic}, hqic={self.hqic})"
+        )
+
+
+def suitable_maximum(recording: Recording) -> int:
+    """Schwert's rule, held to five observations a coefficient and to half the longest trial."""
+    rows = int(recording.observed.min())
+    limits = 12 * (rows / 100) ** 0.25, rows / (5 * recording.channels), max(recording.lengths) / 2
+    return max(int(min(*limits, 30)), 1)
+
+
+def _cold_climb(task: tuple[Objective, FloatArray]) -> FloatArray:
+    ascent = begin(*task, em=True)
+    ascent.run_quasi_newton(_TOLERANCE)
+    return ascent.point.theta
+
+
+def estimates_by_order(
+    largest: Structure, source: Source, n_jobs: int | None
+) -> Iterator[Estimate]:
+    """Fits at orders 1, 2, ...: the better of a fresh start and of the order below.
+
+    The fresh climbs run in parallel, a wave at a time. Each depends on its own order alone, so the
+    size of a wave changes no result.
+    """
+    previous = None
+    for wave in chunks(1, largest.order + 1, worker_count(n_jobs)):
+        tasks = []
+        for order in range(*wave):
+            structure = replace(largest, order=order)
+            start = Starts(structure, source).with_noise(0.6)
+            sample = source.sample_for(structure.unpack(start), margin=1)
+            tasks.append((Objective(Problem.unconstrained(structure, True), sample), start))
+        climbs = parallel_map(_cold_climb, tasks, description="", n_jobs=n_jobs, progress=False)
+        for (objective, _), theta in zip(tasks, climbs, strict=True):
+            structure, starts = objective.problem.structure, [theta]
+            if previous is not None:
+                starts.append(structure.pack(previous.parameters.with_order(structure.order)))
+            previous = fit(
+                objective.problem, source, starts=starts, tolerance=_TOLERANCE, warm=True
+            )
+            yield previous
+
+
+def scan_orders(
+    largest: Structure,
+    source: Source,
+    *,
+    stop_early: bool,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> OrderSelection:
+    recording, rows, thetas = source.recording, [], []
+    with one_blas_thread(), progress_bar("Orders", largest.order, progress) as bar:
+        for estimate in estimates_by_order(largest, source, n_jobs):
+            llf = estimate.loglike + recording.log_jacobian
+            sizes = recording.observed_rows, estimate.problem.structure.size
+            criteria = {name: getattr(eval_measures, name)(llf, *sizes) for name in _CRITERIA}
+            rows.append({"llf": llf, **criteria, "converged": estimate.converged})
+            thetas.append(estimate.theta)
+            bar.update()
+            # AIC asks for the most lags, so once it has enough, all three have.
+            idle = len(rows) - 1 - int(np.argmin([row["aic"] for row in rows]))
+            if stop_early and idle >= _PATIENCE:
+                if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, source):
+                    break
+    ics = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="order"))
+    return OrderSelection(ics, int(ics[DEFAULT_RULE].idxmin()), thetas)
+
+
+def _lags_are_missing(estimate: Estimate, source: Source) -> bool:
+    lags = default_lags(estimate.problem.structure.order, source)
+    return portmanteau(estimate.problem, estimate.parameters, source, lags)[2] < 0.05

@@ -1,0 +1,176 @@
+"""Likelihood ratios between the full fit and a fit with some parameters at zero.
+
+Both fits carry the penalty, but the statistic compares their plain likelihoods. One more step keeps
+it chi-squared. A noise variance that the null model cannot identify gives the full model a whole
+family of directions in which to find a link, and the best of a family is too good. Such variances
+are held at the null's estimate in both fits.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from smkem._estimation.ascent import Ascent
+from smkem._estimation.fit import begin, fit
+from smkem._estimation.objective import Objective, Point
+from smkem._estimation.parameters import Parameters
+from smkem._estimation.recording import chunks
+from smkem._estimation.starts import Starts
+from smkem._inference.fitted import Fitted, rough_covariance
+from smkem._parallel import one_blas_thread, parallel_map
+from smkem._types import FloatArray, IntArray
+
+# The share of a noise variance's precision that the penalty supplies, above which it is held.
+_UNIDENTIFIED = 0.1
+_TOLERANCE = 1e-3
+_ROUGH_TOLERANCE = 0.1
+# Up to this many channels, a link that looks real must also survive fresh starts of the null.
+_FRESH_START_CHANNELS = 6
+
+
+@dataclass(frozen=True)
+class Ratio:
+    statistic: float
+    converged: bool
+    null: Parameters
+
+
+@dataclass(frozen=True)
+class _FullFit:
+    """All that a worker needs; it holds the compressed sample, not the data."""
+
+    objective: Objective
+    point: Point
+    covariance: FloatArray
+    fresh_starts: list[FloatArray]
+
+
+def likelihood_ratios(
+    fitted: Fitted,
+    restrictions: list[IntArray],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> list[Ratio]:
+    """One ratio for each set of positions in ``theta``."""
+    structure, objective = fitted.problem.structure, fitted.objective
+    with one_blas_thread():
+        small = structure.channels <= _FRESH_START_CHANNELS
+        fresh = Starts(structure, fitted.source).first() if small else []
+        ratios: dict[int, Ratio] = {}
+        pending = list(range(len(restrictions)))
+        while pending:
+            full = _polished(objective, fitted.theta, fresh)
+            groups = [pending[slice(*ends)] for ends in chunks(0, len(pending), 1 if small else 3)]
+            parts = parallel_map(
+                partial(_ratios, full),
+                [[restrictions[which] for which in group] for group in groups],
+                description="Links",
+                n_jobs=n_jobs,
+                progress=progress,
+            )
+            ratios.update(zip(pending, (ratio for part in parts for ratio in part), strict=True))
+            # A null model may forget more slowly than the window allows for.
+            suffices = partial(objective.sample.suffices, roughly=True)
+            pending = [which for which in pending if not suffices(ratios[which].null)]
+            if pending:
+                nulls = [ratios[which].null for which in pending]
+                objective = replace(objective, sample=fitted.source.sample_for(*nulls, margin=1))
+    return [ratios[which] for which in range(len(restrictions))]
+
+
+def _polished(objective: Objective, theta: FloatArray, fresh: list[FloatArray]) -> _FullFit:
+    """The estimate may come from a fit that stopped early."""
+    ascent = Ascent(objective, objective.at_valid(theta))
+    ascent.run_quasi_newton(_TOLERANCE)
+    return _FullFit(objective, ascent.point, rough_covariance(objective, ascent.point), fresh)
+
+
+def _ratios(full: _FullFit, restrictions: list[IntArray]) -> list[Ratio]:
+    return [_ratio(full, zeros) for zeros in restrictions]
+
+
+def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
+    null = _null_fit(full, zeros)
+    problem, theta = full.objective.problem, null.point.theta
+    curvature = null.objective.curvature(null.point)
+    held = _unidentified_noise(null, curvature)
+    loglike, converged = full.point.loglike, null.converged
+    if len(held) or null.point.value > full.point.value:
+        objective = replace(full.objective, problem=problem.holding(held, theta[held]))
+        if problem.penalised:
+            freed = Ascent(objective, objective.at_valid(theta))
+            freed.use_curvature(curvature)
+        else:
+            freed = begin(objective, theta, em=False)
+        freed.run_quasi_newton(_TOLERANCE)
+        # Where the null is plainly false, its estimate may be too far from the full optimum.
+        if len(held) and full.point.loglike - freed.point.loglike > 10:
+            other = begin(objective, full.point.theta, em=False)
+            other.run_quasi_newton(_ROUGH_TOLERANCE)
+            freed = _finished(max(freed, other, key=_height))
+        loglike, converged = freed.point.loglike, converged and freed.converged
+    # The penalty can leave the full fit's plain likelihood a little below the null's.
+    statistic = max(2 * (loglike - null.point.loglike), 0.0)
+    return Ratio(statistic, converged, problem.structure.unpack(theta))
+
+
+def _height(ascent: Ascent) -> float:
+    return ascent.point.value
+
+
+def _finished(ascent: Ascent) -> Ascent:
+    ascent.run_quasi_newton(_TOLERANCE)
+    return ascent
+
+
+def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
+    """The best restricted fit. Only too poor a one can make a false link, so doubt buys starts."""
+    objective = replace(full.objective, problem=full.objective.problem.holding(zeros))
+    theta, covariance, free = full.point.theta, full.covariance, objective.problem.free
+    regression = np.linalg.solve(covariance[np.ix_(zeros, zeros)], covariance[zeros]).T
+    # The top of the quadratic that approximates the objective, under the restriction.
+    guess = objective.problem.constrain(theta - regression @ theta[zeros])
+    point = objective.at(guess)
+    if point is not None and full.point.value - point.value < 10 + len(zeros):
+        inverse = (covariance - regression @ covariance[zeros])[np.ix_(free, free)]
+        ascents, others = [Ascent(objective, point, inverse=np.asfortranarray(inverse))], [theta]
+    else:
+        ascents, others = [begin(objective, theta, em=False)], []
+    if not objective.problem.penalised:
+        ascents, others = [begin(objective, theta, em=False)], [guess]
+    ascents[0].run_quasi_newton(_ROUGH_TOLERANCE)
+    if 2 * (full.point.loglike - ascents[0].point.loglike) > 1.5 * len(zeros) + 1:
+        for start in [*others, *full.fresh_starts]:
+            ascents.append(begin(objective, start, em=False))
+            ascents[-1].run_quasi_newton(_ROUGH_TOLERANCE)
+    return _finished(max(ascents, key=_height))
+
+
+def _unidentified_noise(null: Ascent, curvature: FloatArray) -> IntArray:
+    problem = null.objective.problem
+    pivots = problem.structure.noise_pivots
+    pivots = pivots[problem.free[pivots]]
+    if problem.penalty is None or not len(pivots):
+        return pivots[:0]
+    free = problem.free
+    columns = np.linalg.solve(
+        curvature[np.ix_(free, free)], np.eye(len(free))[np.ix_(free, pivots)]
+    )
+    from_penalty = problem.penalty.curvature(null.point.theta)[free] @ columns**2
+    variances = columns[np.cumsum(free)[pivots] - 1, np.arange(len(pivots))]
+    return np.asarray(pivots[from_penalty > _UNIDENTIFIED * variances])
+
+
+def noise_ratio(fitted: Fitted, pivot: int) -> Ratio:
+    """The ratio for one noise variance against zero, which the penalty would forbid."""
+    problem = replace(fitted.problem, penalised=False)
+    null_problem = problem.holding(np.array([pivot]))
+    with one_blas_thread():
+        null = fit(null_problem, fitted.source, warm_starts=[fitted.theta], tolerance=_TOLERANCE)
+        starts = [fitted.theta, null.theta]
+        full = fit(problem, fitted.source, starts=starts, tolerance=_TOLERANCE, warm=True)
+    statistic = 2 * (full.loglike - null.loglike)
+    at_zero = statistic < 4 * _TOLERANCE  # as near to zero as the two climbs can tell
+    return Ratio(0.0 if at_zero else statistic, null.converged and full.converged, null.parameters)

@@ -1,0 +1,129 @@
+"""What the tests, verdicts and bands return."""
+
+import html
+import textwrap
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import pandas as pd
+from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
+
+LINK, HIDDEN, MADE_UP, NO_LINK = "link", "hidden by noise", "made up by noise", "no link"
+
+
+class HypothesisTest(HypothesisTestResults):
+    """A test, with statsmodels' fields and ``summary()``.
+
+    Attributes
+    ----------
+    test_statistic, pvalue, df, crit_value, signif, conclusion
+        As in statsmodels.
+    converged : bool
+        Whether the fits behind the statistic converged.
+    failed : int
+        Bootstrap replicates that were dropped because their fits did not converge.
+    causing, caused : list
+        The channels on each side, for tests of causality.
+    """
+
+    converged: bool = True
+    failed: int = 0
+    causing: list[Hashable]
+    caused: list[Hashable]
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self.title}. {self.h0}: {self.conclusion}{self.signif_str}. Statistic "
+            f"{self.test_statistic:.4g}, df {self.df}, p-value {self.pvalue:.3g}>"
+        )
+
+    __str__ = __repr__
+
+
+@dataclass(frozen=True, eq=False)
+class GrangerBands:
+    """Pointwise limits for the Granger spectrum.
+
+    Attributes
+    ----------
+    lower, upper : DataFrame
+        Shaped like ``granger_spectrum()``.
+    alpha : float
+    method : str
+    draws, failed : int
+        The draws or replicates that were used, and those dropped because their fits failed.
+    r_hat : float
+        The chains' disagreement, where 1 is none; NaN for a bootstrap.
+    converged : bool
+        Whether ``r_hat`` is at most 1.1 and at most 5% of the replicates failed.
+    """
+
+    lower: pd.DataFrame = field(repr=False)
+    upper: pd.DataFrame = field(repr=False)
+    alpha: float
+    method: str
+    draws: int
+    failed: int
+    r_hat: float
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class GrangerSummary:
+    """The verdicts in words: print it, or show it in a notebook. ``table`` has the numbers."""
+
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def _sections(self) -> list[tuple[str, list[str]]]:
+        headings = {
+            LINK: "Links",
+            HIDDEN: "Links that the noise hid (a plain VAR misses them)",
+            MADE_UP: "Links that the noise made up (only a plain VAR finds them)",
+            NO_LINK: "No evidence of a link",
+        }
+        sections = []
+        for verdict, heading in headings.items():
+            rows = self.table[self.table["verdict"] == verdict]
+            lines = [_line(link, row) for link, row in rows.iterrows()]
+            if verdict == NO_LINK and len(lines) > 12:
+                lines = [f"the other {len(lines)} pairs"]
+            if lines:
+                sections.append((heading, lines))
+        return sections
+
+    def _title(self) -> str:
+        settings = self.table.attrs
+        if self.table.empty:
+            return "There is one channel, so there are no links to test."
+        return (
+            f"Granger causality of the signal at order {settings['order']}: {settings['test']} "
+            f"tests at the {100 * settings['alpha']:g}% level, p-values adjusted by "
+            f"{settings['adjust']!r} for {len(self.table)} links."
+        )
+
+    def __repr__(self) -> str:
+        parts = [textwrap.fill(self._title(), 90)]
+        for heading, lines in self._sections():
+            parts.append("\n  ".join([f"{heading}:", *lines]))
+        return "\n\n".join([*parts, *(textwrap.fill(f"Note: {note}", 90) for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p>{html.escape(self._title())}</p>"]
+        for heading, lines in self._sections():
+            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+            parts.append(f"<p><b>{heading}</b></p><ul>{items}</ul>")
+        return "".join([*parts, *(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)])
+
+
+def _line(link: tuple[Hashable, Hashable], row: pd.Series) -> str:
+    def evidence(size: float, pvalue: float) -> str:
+        if pd.isna(pvalue):
+            return "cannot be fitted"
+        chance = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+        return chance if pd.isna(size) else f"size {size:.3g}, {chance}"
+
+    return (
+        f"{link[0]} -> {link[1]}: {evidence(row['gc'], row['pvalue_adj'])} "
+        f"(plain VAR: {evidence(row['plain_gc'], row['plain_pvalue_adj'])})"
+    )
