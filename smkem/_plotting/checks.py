@@ -22,7 +22,8 @@ _MAX_QUANTILES = 2000
 
 
 def plot_convergence(objective: ArrayLike, em_steps: int, *, ax: Axes | None = None) -> Figure:
-    """How far each value of the objective lies below the best, the first ``em_steps`` from EM.
+    """How far the objective lies below its best: at the start, after each of ``em_steps`` EM
+    steps, and after each quasi-Newton step.
 
     The scale is logarithmic down to 0.001, where differences cease to matter: the first steps
     gain so much that on a plain scale all later ones would look alike.
@@ -35,19 +36,19 @@ def plot_convergence(objective: ArrayLike, em_steps: int, *, ax: Axes | None = N
     ax = single_axes(ax, (6.4, 4.0))
     best = path[np.isfinite(path)].max()
     steps, shortfall = np.arange(len(path)), best - path
-    em_steps = min(max(em_steps, 0), len(path))
-    if em_steps:
-        ax.plot(steps[:em_steps], shortfall[:em_steps], "o-", color=BLUE, markersize=3, label="EM")
-    if em_steps < len(path):
+    joint = min(max(em_steps, 0), len(path) - 1)
+    if joint or len(path) == 1:
+        em = slice(joint + 1)
+        ax.plot(steps[em], shortfall[em], "o-", color=BLUE, markersize=3, label="EM")
+    if joint < len(path) - 1:
         # The line starts from the last EM value, which keeps its own marker.
-        joint = max(em_steps - 1, 0)
         ax.plot(
             steps[joint:],
             shortfall[joint:],
             "s--",
             color=VERMILION,
             markersize=3,
-            markevery=slice(em_steps - joint, None),
+            markevery=slice(min(joint, 1), None),
             label="Quasi-Newton",
         )
     ax.set_yscale("symlog", linthresh=1e-3)

@@ -213,8 +213,8 @@ def test_long_series_keeps_its_spikes():
 @pytest.mark.parametrize(
     ("em_steps", "expected"),
     [
-        (2, {"EM": [9, 3], "Quasi-Newton": [3, 1, 0]}),
-        (4, {"EM": [9, 3, 1, 0]}),
+        (1, {"EM": [9, 3], "Quasi-Newton": [3, 1, 0]}),
+        (3, {"EM": [9, 3, 1, 0]}),
         (0, {"Quasi-Newton": [9, 3, 1, 0]}),
     ],
 )
