@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+REPORT_FILES = ("report.html", "links.csv", "spectra.csv", "denoised.csv")
+
 
 def check_destination(folder: Path, names: Iterable[str] = (), inputs: Sequence[Path] = ()) -> None:
     """Refuse a folder that cannot take the files ``names``; call it before any long work."""

@@ -24,6 +24,7 @@ from smkem._report.reading.options import (
     find_name,
     find_names,
     given_names,
+    numbered,
     quoted,
 )
 from smkem._report.reading.roles import counts_rows, read_table
@@ -169,11 +170,7 @@ def _channel_names(
             notes.append(f"Channel names come from {entry!r}.")
             texts = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels)
             return entry, [text.strip() for text in texts]
-    return None, _numbered(count)
-
-
-def _numbered(count: int) -> list[str]:
-    return [f"y{i}" for i in range(1, count + 1)]
+    return None, numbered(count)
 
 
 def _read_columns(columns: Entries, options: ReadOptions, notes: list[str]) -> Recording:
@@ -253,7 +250,7 @@ def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str
     if len(channels) + len(exog) < len(names):
         notes.append(f"{len(channels)} of the {len(names)} channels were used.")
     # A large file stays on disk unless something has to be done to its values or names.
-    untouched = [names[i] for i in channels] == _numbered(len(names)) and all(
+    untouched = [names[i] for i in channels] == numbered(len(names)) and all(
         option is None for option in (options.start, options.end, options.log, options.diff)
     )
     if isinstance(trials, np.memmap) and untouched and trials.shape[1] >= trials.shape[2]:

@@ -118,7 +118,7 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[tuple[list[str], in
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         blank = len(cells) == 1 and lines[reader.line_num - 1].isspace()
-        yield [] if blank else [cell.strip() for cell in cells], reader.line_num
+        yield [] if blank else list(map(str.strip, cells)), reader.line_num
 
 
 def _find_delimiter(lines: Sequence[str]) -> str:

@@ -62,6 +62,17 @@ class Recording:
     exog: pd.DataFrame | None = None
     fs: float | None = None
 
+    @property
+    def names(self) -> list[str]:
+        if isinstance(self.endog, pd.DataFrame):
+            return list(self.endog.columns)
+        return numbered(self.endog.shape[-1])
+
+
+def numbered(count: int) -> list[str]:
+    """The names that ``NoisyVAR`` gives to the channels of a bare array."""
+    return [f"y{i}" for i in range(1, count + 1)]
+
 
 def check_bytes(size: int, limit: int, what: str) -> None:
     if size > limit:

@@ -228,7 +228,8 @@ class _Roles:
     def _times(self, rows: NDArray[Any]) -> pd.Index:
         columns, first = self.table.columns, self.time[0]
         name, options = self.names[first], self.options
-        cells = [" ".join(columns[i][row] for i in self.time) for row in rows]
+        parts = (np.array(columns[i], dtype=object)[rows] for i in self.time)
+        cells = list(map(" ".join, zip(*parts, strict=True)))
         if self.table.kinds[first] == "number" and options.date_format is None:
             values = [self.numbers(i)[rows] for i in self.time]
             whole = all((part == np.round(part)).all() for part in values)
