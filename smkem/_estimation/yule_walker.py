@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smkem._estimation.batches import Segment
-from smkem._estimation.recording import Recording
+from smkem._estimation.recording import Recording, Segment
 from smkem._estimation.windows import complete_stretches, window_scatter
 from smkem._types import FloatArray
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.signal import lfilter
 
 from smkem._process import NoisyVARProcess
 from smkem._spectral import stationary_cov
@@ -270,6 +269,8 @@ def _b_claims() -> Iterator[_Row]:
 
 
 def _causality_claims() -> Iterator[_Row]:
+    from scipy.signal import lfilter  # Slow to import, and the solvers have no need of it.
+
     paper, process, reach = _closed_form(), _system(), 60
     clean, noisy = (cross_covariances(process, reach, noise=noise) for noise in (False, True))
     yield _equality(

@@ -1,0 +1,134 @@
+"""``smkem paper``: the paper's seven figures, their numbers and its claims."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from smkem._cli.terminal import paragraph, whole_number
+from smkem._report.output import check_destination, staged_folder
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from smkem.paper._bootstrap import BootstrapResults
+    from smkem.paper._experiments import Comparison
+
+_TABLES = ("claims", "peaks", "estimators", "bootstrap")
+_FILES = [
+    *(f"figure{number}.{suffix}" for number in range(1, 8) for suffix in ("png", "csv")),
+    *(f"{name}.csv" for name in _TABLES),
+    "summary.txt",
+]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("smkem-paper"),
+        metavar="DIR",
+        help="folder for the figures and tables (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="a twentieth of the neural data, of the resamples and of the repeated data sets",
+    )
+    parser.add_argument(
+        "--seed", type=whole_number(0), default=0, help="seed of the simulations (default: 0)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    check_destination(args.out, _FILES)
+
+    import numpy as np
+
+    from smkem import theory
+    from smkem._parallel import one_blas_thread
+    from smkem.paper import _experiments, _figures
+
+    sizes = _experiments.QUICK if args.quick else _experiments.FULL
+    seeds = np.random.SeedSequence(args.seed).spawn(4)
+    with one_blas_thread():
+        _announce(1, "Checking the analytic claims")
+        claims = theory.verify()
+        _announce(2, "Figures 1 to 4: the AR(1) and AR(2) systems")
+        first, third = _experiments.var_figures("paper AR(1)", sizes, seeds[0], with_hoy=True)
+        second, fourth = _experiments.var_figures("paper AR(2)", sizes, seeds[1], with_hoy=False)
+        _announce(3, "Comparing the estimators on fresh data")
+        estimators = _experiments.estimator_study(sizes, seeds[2], progress=None)
+        _announce(4, "Figures 5 to 7: the neural model and its bootstrap")
+        fifth, sixth, bootstrap = _experiments.neural_figures(sizes, seeds[3], progress=None)
+
+    _announce(5, "Drawing")
+    comparisons = dict(enumerate([first, second, third, fourth, fifth, sixth], start=1))
+    peaks = _experiments.peaks(comparisons)
+    tables = (claims, peaks, estimators, _bootstrap_table(bootstrap))
+    summary = _summary(comparisons, bootstrap, claims, args.quick)
+    dpi = 100 if args.quick else 150
+    with staged_folder(args.out) as folder:
+        for number, comparison in comparisons.items():
+            figure = _figures.draw_comparison(number, comparison)
+            figure.savefig(folder / f"figure{number}.png", dpi=dpi)
+            curves = comparison.table()
+            curves.columns = ["{}_{}_to_{}".format(*column) for column in curves.columns]
+            curves.to_csv(folder / f"figure{number}.csv")
+        _figures.draw_bootstrap(7, bootstrap).savefig(folder / "figure7.png", dpi=dpi)
+        bootstrap.spectra.to_csv(folder / "figure7.csv")
+        for name, table in zip(_TABLES, tables, strict=True):
+            table.to_csv(folder / f"{name}.csv")
+        (folder / "summary.txt").write_text(summary + "\n", encoding="utf-8")
+    print(f"{summary}\n\nWrote {len(_FILES)} files to {args.out}")
+    return 0
+
+
+def _announce(step: int, what: str) -> None:
+    print(f"[{step}/5] {what}", file=sys.stderr, flush=True)
+
+
+def _bootstrap_table(bootstrap: BootstrapResults) -> pd.Series:
+    import pandas as pd
+
+    values = {
+        "resamples": len(bootstrap.peaks),
+        "peak_difference": bootstrap.difference,
+        "lower": bootstrap.interval[0],
+        "upper": bootstrap.interval[1],
+        "fixed_smoother_lower": bootstrap.fixed_smoother_interval[0],
+        "fixed_smoother_upper": bootstrap.fixed_smoother_interval[1],
+        "t_statistic": bootstrap.t_statistic,
+    }
+    return pd.Series(values, name="value", dtype=object).rename_axis("quantity")
+
+
+def _summary(
+    comparisons: dict[int, Comparison],
+    bootstrap: BootstrapResults,
+    claims: pd.DataFrame,
+    quick: bool,
+) -> str:
+    lines = ["Peaks of the Granger spectra" + " (--quick: less data than the paper's)" * quick]
+    for number, comparison in comparisons.items():
+        lines += ["", f"Figure {number}. {comparison.title}"]
+        for method, rows in comparison.table().max().groupby(level="method", sort=False):
+            links = (
+                f"{causing} to {caused} {peak:6.3f}" for (_, causing, caused), peak in rows.items()
+            )
+            lines.append(f"  {method:<20}{'    '.join(links)}")
+        lines += [paragraph(note, indent="  ") for note in comparison.notes]
+    lower, upper = bootstrap.interval
+    verdicts = claims["verdict"].value_counts()
+    closing = (
+        f"Figure 7. Denoising raises the peak by {bootstrap.difference:.3f} (95% interval "
+        f"{lower:.3f} to {upper:.3f}). The paper's t statistic is "
+        f"{bootstrap.t_statistic:.0f} here; it grows with the number of resamples, so it is not "
+        "evidence.",
+        f"Of {len(claims)} claims in claims.csv: "
+        + "; ".join(f"{verdict}, {count}" for verdict, count in verdicts.items())
+        + ".",
+    )
+    return "\n\n".join(["\n".join(lines), *map(paragraph, closing)])
