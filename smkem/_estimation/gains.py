@@ -140,7 +140,7 @@ class _Smoother:
         self.filter.tolerance = (1e-15 * parameters.sigma.diagonal().min()) ** 2
         try:
             self.filter()
-            singular = np.asarray(self.filter.univariate_filter).any()
+            singular = bool(np.asarray(self.filter.univariate_filter).any())
         except (np.linalg.LinAlgError, NotImplementedError):
             singular = True
         if singular:
@@ -164,8 +164,9 @@ class _Smoother:
 
 
 def _smoother_for(channels: int, states: int, length: int, has_gaps: bool) -> _Smoother:
-    smoothers: dict[tuple[int, int, int, bool], _Smoother]
-    smoothers = vars(_local).setdefault("smoothers", {})
+    smoothers: dict[tuple[int, int, int, bool], _Smoother] = vars(_local).setdefault(
+        "smoothers", {}
+    )
     shape = (channels, states, length, has_gaps)
     if shape not in smoothers:
         if sum(kept.elements + 1000 for kept in smoothers.values()) > _CACHED_ELEMENTS:

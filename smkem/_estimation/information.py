@@ -30,7 +30,8 @@ def fisher_information(structure: Structure, theta: FloatArray, sample: Sample) 
     shaped = transfer @ sigma_root
     signal = shaped @ _adjoint(shaped)
     spectrum = signal + parameters.noise
-    whiten = np.linalg.inv(np.linalg.cholesky(spectrum + 1e-12 * spectrum * np.eye(channels)))
+    root = np.linalg.cholesky(spectrum + 1e-12 * spectrum * np.eye(channels))
+    whiten = np.asarray(np.linalg.inv(root))
 
     # Each derivative of S is left[:, i] right[:, j]* plus its adjoint, in one of these families.
     white_transfer = whiten @ transfer

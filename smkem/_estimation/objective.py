@@ -46,7 +46,7 @@ class Problem:
 
     @cached_property
     def penalty(self) -> WeakPenalty | None:
-        return WeakPenalty(self.structure, self.free) if self.penalised else None
+        return WeakPenalty(self.structure, self.fixed != 0) if self.penalised else None
 
     def constrain(self, theta: FloatArray) -> FloatArray:
         return np.where(self.free, theta, self.fixed)

@@ -102,12 +102,12 @@ class Structure:
     @cached_property
     def sigma_pivots(self) -> IntArray:
         """Positions of the diagonal of the innovation covariance's root."""
-        return self.sigma_part.start + np.flatnonzero(np.equal(*self.sigma_entries))
+        return np.asarray(self.sigma_part.start + np.flatnonzero(np.equal(*self.sigma_entries)))
 
     @cached_property
     def noise_pivots(self) -> IntArray:
         """Positions of the diagonal of the noise covariance's root, one for each noisy channel."""
-        return self.noise_part.start + np.flatnonzero(np.equal(*self.noise_entries))
+        return np.asarray(self.noise_part.start + np.flatnonzero(np.equal(*self.noise_entries)))
 
     def link_positions(self, caused: list[int], causing: list[int]) -> IntArray:
         """Positions of every coefficient through which ``causing`` enters ``caused``."""

@@ -18,9 +18,9 @@ _NOISE_WEIGHT = 0.5
 
 
 class WeakPenalty:
-    """The penalty as a function of ``theta``; fixed pivots are left out, as they may be zero."""
+    """The penalty as a function of ``theta``; pivots that are fixed at zero are left out."""
 
-    def __init__(self, structure: Structure, free: BoolArray) -> None:
+    def __init__(self, structure: Structure, nonzero: BoolArray) -> None:
         self.structure = structure
         self.ridge = np.zeros(structure.size)
         self.ridge[structure.coef_positions] = np.arange(1, structure.order + 1)[:, None, None] ** 2
@@ -28,7 +28,7 @@ class WeakPenalty:
         weights = np.zeros(structure.size)
         weights[structure.sigma_pivots] = 2 * (_SIGMA_WEIGHT + _CORRELATION_WEIGHT)
         weights[structure.noise_pivots] = 2 * _NOISE_WEIGHT
-        self.pivots = np.flatnonzero(free & (weights > 0))
+        self.pivots = np.flatnonzero(nonzero & (weights > 0))
         self.pivot_weights = weights[self.pivots]
 
     def _variances(self, theta: FloatArray) -> FloatArray:

@@ -132,7 +132,7 @@ class Recording:
         for trial in self.trials:
             total += np.nan_to_num(np.asarray(trial, dtype=float))
             count += ~np.isnan(trial)
-        return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
+        return np.asarray(total / np.where(count > 0, count, np.nan))
 
     @cached_property
     def _leading_trend(self) -> FloatArray:
@@ -236,10 +236,16 @@ class Recording:
         return np.asarray(rows)
 
     def baseline(self, mean: FloatArray, trial: int, start: int, stop: int) -> FloatArray:
-        """What the measurement equation adds to the signal of a trial, in the data's units."""
+        """What the measurement equation adds to the signal of a trial, in the data's units.
+
+        It is unknown, so NaN, in a gap where exog is missing too.
+        """
         if self.remove_evoked:
             return self.evoked[start:stop]
-        return self.raw_regressors(trial, start, stop) @ mean.T
+        baseline = self.raw_regressors(trial, start, stop) @ mean.T
+        if self.exog is not None:
+            baseline[np.isnan(self.exog[trial][start:stop]).any(axis=1)] = np.nan
+        return baseline
 
     def resampled(self, chosen: IntArray) -> "Recording":
         """The chosen trials, in the same units."""

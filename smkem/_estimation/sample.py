@@ -41,7 +41,7 @@ class Sample:
     initial: InitialState | None = None
 
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
-        """Whether the log-likelihood at these parameters is exact, or ``roughly`` good for tests."""
+        """Whether the log-likelihood at these parameters is exact or, ``roughly``, nearly so."""
         if self.windows is None:
             return True
         needed = needed_window(System(parameters))

@@ -37,7 +37,7 @@ class Starts:
             noise *= np.max(shares) / crowding
         signal = self.covariance - np.diag(np.tile(noise, structure.order + 1))
         cross = signal[channels:, :channels]
-        stacked = np.linalg.solve(signal[channels:, channels:], cross).T
+        stacked = np.asarray(np.linalg.solve(signal[channels:, channels:], cross).T)
         sigma = signal[:channels, :channels] - stacked @ cross
         mean = np.zeros((channels, structure.regressors))
         return structure.pack(stabilised(Parameters(mean, stacked, sigma, np.diag(noise))))

@@ -122,7 +122,7 @@ def _block_products(leading: FloatArray, rows: FloatArray, past: int) -> FloatAr
     left[:length], right[:length] = leading, rows
     step = _ROW_BLOCK * width
     overlapping = sliding_window_view(right.ravel(), step + past * width)[::step]
-    return left.reshape(-1, step).T @ np.ascontiguousarray(overlapping)
+    return np.asarray(left.reshape(-1, step).T @ np.ascontiguousarray(overlapping))
 
 
 def last_step_weights(system: System, past: int) -> tuple[FloatArray, FloatArray]:

@@ -82,9 +82,9 @@ def _residuals(fitted: Fitted) -> Iterator[Doubt]:
     if pvalue < _WHITENESS_LEVEL:
         yield (
             ResidualWarning,
-            f"The residuals are not white (portmanteau test to lag {lags}, p = {pvalue:.2g}), which "
-            "can make false links. Try a higher order, or noise_cov_type='unstructured' if the "
-            "channels share noise.",
+            f"The residuals are not white (portmanteau test to lag {lags}, p = {pvalue:.2g}), "
+            "which can make false links. Try a higher order, or noise_cov_type='unstructured' if "
+            "the channels share noise.",
         )
 
 
@@ -118,6 +118,6 @@ def time_reversed(parameters: Parameters) -> tuple[FloatArray, FloatArray]:
     blocks = np.arange((order + 1) * channels).reshape(order + 1, channels)[::-1].ravel()
     cov = parameters.with_order(order + 1).state_cov()[np.ix_(blocks, blocks)]
     cross = cov[channels:, :channels]
-    stacked = np.linalg.lstsq(cov[channels:, channels:], cross, rcond=None)[0].T
+    stacked = np.asarray(np.linalg.lstsq(cov[channels:, channels:], cross, rcond=None)[0].T)
     sigma = cov[:channels, :channels] - stacked @ cross
     return Parameters(parameters.mean, stacked, sigma, parameters.noise).coefs, sigma

@@ -84,7 +84,7 @@ def suitable_maximum(recording: Recording) -> int:
 
 
 def _cold_climb(task: tuple[Objective, FloatArray]) -> FloatArray:
-    ascent = begin(*task, em=True)
+    ascent = begin(*task, em=False)
     ascent.run_quasi_newton(_TOLERANCE)
     return ascent.point.theta
 
@@ -135,9 +135,10 @@ def scan_orders(
             bar.update()
             # AIC asks for the most lags, so once it has enough, all three have.
             idle = len(rows) - 1 - int(np.argmin([row["aic"] for row in rows]))
-            if stop_early and idle >= _PATIENCE:
-                if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, source):
-                    break
+            if not stop_early or idle < _PATIENCE:
+                continue
+            if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, source):
+                break
     ics = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="order"))
     return OrderSelection(ics, int(ics[DEFAULT_RULE].idxmin()), thetas)
 

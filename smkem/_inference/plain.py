@@ -22,7 +22,7 @@ class PlainVAR:
         """Statistic, degrees of freedom and p-value."""
         channels, states = self.parameters.stacked.shape
         columns = np.arange(states).reshape(-1, channels)[:, causing].ravel()
-        block = self.parameters.stacked[np.ix_(caused, columns)]
+        block = self.parameters.stacked[np.ix_(np.array(caused), columns)]
         by_rows = np.linalg.solve(self.parameters.sigma[np.ix_(caused, caused)], block)
         by_columns = np.linalg.solve(self.inverse_moment[np.ix_(columns, columns)], block.T)
         statistic = float(np.vdot(by_rows, by_columns.T) / block.size)
@@ -43,10 +43,10 @@ def fit_plain(source: Source, order: int) -> PlainVAR | None:
     exog = np.arange(regressors) >= {"n": 0, "c": 1, "ct": 2}[recording.trend]
     restore[:channels, channels:] = exog * scaling.offset * scaling.regressor
     restore[:channels, channels:] /= scaling.channel[:, None]
-    restore = np.kron(np.eye(order + 1), restore)
+    by_lag = np.kron(np.eye(order + 1), restore)
     cells = np.arange((order + 1) * width).reshape(order + 1, width)[::-1]
     used = np.concatenate([cells[1:, :channels].ravel(), cells[0, channels:], cells[0, :channels]])
-    scatter = (restore @ windows.scatter @ restore.T)[np.ix_(used, used)]
+    scatter = (by_lag @ windows.scatter @ by_lag.T)[np.ix_(used, used)]
     size = np.sqrt(scatter.diagonal())
     if not size.all() or np.linalg.eigvalsh(scatter / np.outer(size, size))[0] < 1e-14:
         return None

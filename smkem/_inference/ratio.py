@@ -1,9 +1,15 @@
 """Likelihood ratios between the full fit and a fit with some parameters at zero.
 
-Both fits carry the penalty, but the statistic compares their plain likelihoods. One more step keeps
-it chi-squared. A noise variance that the null model cannot identify gives the full model a whole
-family of directions in which to find a link, and the best of a family is too good. Such variances
-are held at the null's estimate in both fits.
+Without a penalty this is the textbook ratio. With one, two steps keep it chi-squared.
+
+Say the data pull a link from zero by ``u`` standard errors, and the penalty pushes it by ``q``. The
+ratio of the objectives is then ``(u + q)^2``, which finds too many links, and that of the plain
+likelihoods at the same estimates is ``u^2 - q^2``, which finds too few. The statistic is their
+mean, from which ``q^2`` cancels.
+
+A noise variance that the null model cannot identify gives the full model a whole family of
+directions in which to find a link, and the best of a family is too good. Such variances are held at
+the null's estimate in both fits.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +19,7 @@ import numpy as np
 
 from smkem._estimation.ascent import Ascent
 from smkem._estimation.fit import begin, fit
-from smkem._estimation.objective import Objective, Point
+from smkem._estimation.objective import Objective, Point, Problem
 from smkem._estimation.parameters import Parameters
 from smkem._estimation.recording import chunks
 from smkem._estimation.starts import Starts
@@ -22,7 +28,7 @@ from smkem._parallel import one_blas_thread, parallel_map
 from smkem._types import FloatArray, IntArray
 
 # The share of a noise variance's precision that the penalty supplies, above which it is held.
-_UNIDENTIFIED = 0.1
+_UNIDENTIFIED = 0.2
 _TOLERANCE = 1e-3
 _ROUGH_TOLERANCE = 0.1
 # Up to this many channels, a link that looks real must also survive fresh starts of the null.
@@ -96,7 +102,7 @@ def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
     problem, theta = full.objective.problem, null.point.theta
     curvature = null.objective.curvature(null.point)
     held = _unidentified_noise(null, curvature)
-    loglike, converged = full.point.loglike, null.converged
+    top, converged = full.point, null.converged
     if len(held) or null.point.value > full.point.value:
         objective = replace(full.objective, problem=problem.holding(held, theta[held]))
         if problem.penalised:
@@ -110,10 +116,13 @@ def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
             other = begin(objective, full.point.theta, em=False)
             other.run_quasi_newton(_ROUGH_TOLERANCE)
             freed = _finished(max(freed, other, key=_height))
-        loglike, converged = freed.point.loglike, converged and freed.converged
-    # The penalty can leave the full fit's plain likelihood a little below the null's.
-    statistic = max(2 * (loglike - null.point.loglike), 0.0)
-    return Ratio(statistic, converged, problem.structure.unpack(theta))
+        top, converged = freed.point, converged and freed.converged
+    statistic = max(_half_penalised(problem, top) - _half_penalised(problem, null.point), 0.0)
+    return Ratio(2 * statistic, converged, problem.structure.unpack(theta))
+
+
+def _half_penalised(problem: Problem, point: Point) -> float:
+    return point.loglike + (problem.penalty(point.theta)[0] / 2 if problem.penalty else 0.0)
 
 
 def _height(ascent: Ascent) -> float:

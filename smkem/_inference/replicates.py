@@ -22,7 +22,7 @@ _PER_TASK = 10
 
 @dataclass(frozen=True)
 class Simulator:
-    """Draws recordings with the lengths, gaps and regressors of a real one, but none of its data."""
+    """Draws recordings with the lengths, gaps and regressors of a real one, without its data."""
 
     parameters: Parameters
     scaling: Scaling

@@ -53,7 +53,7 @@ def _transition(
     objective: Objective, start: Point, basis: FloatArray, step: float, rng: np.random.Generator
 ) -> tuple[Point, float]:
     """One leapfrog path of about a quarter turn, and Metropolis' verdict on its end."""
-    momentum = rng.standard_normal(basis.shape[1])
+    momentum = np.asarray(rng.standard_normal(basis.shape[1]))
     jitter, length, threshold = rng.random(3)
     step *= 0.6 + 0.6 * jitter  # a varied step gets through the narrow parts of a ridge
     energy = momentum @ momentum / 2 - start.value
@@ -81,4 +81,4 @@ def split_r_hat(draws: FloatArray) -> FloatArray:
     within = normal.var(axis=1, ddof=1).mean(axis=0)
     pooled = within * (1 - 1 / (length // 2)) + normal.mean(axis=1).var(axis=0, ddof=1)
     # A chain that never moved has not converged, however well it agrees with itself.
-    return np.sqrt(np.divide(pooled, within, out=np.full(quantities, np.inf), where=within > 1e-20))
+    return np.where(within > 1e-20, np.sqrt(pooled / np.maximum(within, 1e-20)), np.inf)

@@ -57,7 +57,7 @@ def _lagged_sums(
     if (windows := sample.windows) is not None:
         weights, _ = last_step_weights(system, windows.past)
         cov = np.linalg.inv(system.gains(windows.past + 1).precision[-1])
-        weights = np.linalg.solve(np.linalg.cholesky(cov), weights)
+        weights = np.asarray(np.linalg.solve(np.linalg.cholesky(cov), weights))
         cross, width = weights @ windows.scatter, weights.shape[1] // (windows.past + 1)
         for lag in range(lags + 1):
             # An earlier innovation has the same weights, shifted; those cut off have died out.

@@ -76,7 +76,7 @@ class ModelBase(MLEModel):
 
     def initialize_statespace(self, **kwargs: Any) -> None:
         """Discard ``ssm``; it is built again when next used."""
-        vars(self).pop("ssm", None)
+        self.__dict__.pop("ssm", None)
 
     @cached_property
     def endog(self) -> FloatArray:
@@ -151,7 +151,8 @@ class ModelBase(MLEModel):
 
     def untransform_params(self, constrained: ArrayLike) -> FloatArray:
         """The inverse of `transform_params`."""
-        return self._map.to_theta(np.array(constrained, dtype=float))[self._map.positions]
+        theta = self._map.to_theta(np.array(constrained, dtype=float))
+        return np.asarray(theta[self._map.positions])
 
     def transform_jacobian(self, unconstrained: ArrayLike, approx_centered: bool = False) -> Any:
         """The exact Jacobian of `transform_params`."""

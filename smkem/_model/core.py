@@ -52,6 +52,8 @@ class FitRecord:
 class ResultsCore(MLEResults):
     """``MLEResults.__init__`` is passed over: it wants a whole smoother run, and a covariance."""
 
+    model: "NoisyVAR"
+
     def __init__(
         self, model: "NoisyVAR", params: FloatArray, record: FitRecord | None, cov_type: str | None
     ) -> None:
@@ -82,8 +84,7 @@ class ResultsCore(MLEResults):
         """The model, for work that reads the observations."""
         if not self._has_data:
             raise ValueError("This needs the data, which remove_data has dropped from the results.")
-        model: NoisyVAR = self.model
-        return model
+        return self.model
 
     def _by_parameter(self, values: FloatArray) -> Any:
         """Label a vector or matrix over the parameters, if the data was labelled."""

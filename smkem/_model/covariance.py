@@ -15,12 +15,13 @@ from smkem._model.core import ResultsCore
 from smkem._model.options import probability
 from smkem._types import FloatArray
 
+_SANDWICH = "a sandwich of the observed information matrix and the outer product of gradients"
 COV_TYPES = {
     "approx": "the Hessian of the objective, by differences of the exact score",
     "oim": "Harvey's observed information matrix",
     "opg": "the outer product of gradients",
-    "robust": "a sandwich of the observed information matrix and the outer product of gradients",
-    "robust_oim": "a sandwich of the observed information matrix and the outer product of gradients",
+    "robust": _SANDWICH,
+    "robust_oim": _SANDWICH,
     "robust_approx": "a sandwich of the Hessian and the outer product of gradients",
     "none": "nothing: they were not computed",
 }
@@ -35,7 +36,7 @@ class CovarianceResults(ResultsCore):
     def _covariance(self, cov_type: str) -> FloatArray:
         if self._origin is not None:
             return self._origin._covariance(cov_type)
-        covariance = np.full((len(self._values),) * 2, np.nan)
+        covariance: FloatArray = np.full((len(self._values),) * 2, np.nan)
         if cov_type == "none" or not self._free.any():
             return covariance
         model, free = self._with_data, np.ix_(self._free, self._free)

@@ -56,9 +56,9 @@ class ForecastResults(StateResults):
         choice(information_set, "information_set", ("predicted", "filtered", "smoothed"))
         model = self._with_data
         position = model._trial(trial, "A prediction")
-        dataset, length = model._dataset, model._recording.lengths[position]
-        first = 0 if start is None else dataset.locate(position, start)
-        stop = max(length, first + 1) if end is None else dataset.locate(position, end) + 1
+        length = model._recording.lengths[position]
+        first = 0 if start is None else model._row(position, start)
+        stop = max(length, first + 1) if end is None else model._row(position, end) + 1
         if stop <= first:
             raise ValueError("The prediction's end lies before its start.")
         known = length if information_set == "smoothed" else min(length, stop)
@@ -67,7 +67,7 @@ class ForecastResults(StateResults):
         elif isinstance(dynamic, Integral):
             known = min(known, first + whole_number(dynamic, "dynamic", 0))
         else:
-            known = min(known, dataset.locate(position, dynamic))
+            known = min(known, model._row(position, dynamic))
         baseline = model._baseline(self._standard, position, first, stop, exog)
 
         # Only the rows asked for need a covariance each; those before are passed in bounded memory.
@@ -193,7 +193,7 @@ class ForecastResults(StateResults):
         Returns
         -------
         DataFrame
-            Indexed by (``channel``, ``horizon`` from 1), with a column for each shock. Rows sum to 1.
+            Indexed by (``channel``, ``horizon`` from 1), with each shock's share in a column.
         """
         periods = whole_number(periods, "periods")
         squares = (self.model._responses(self._values, periods - 1, True) ** 2).cumsum(axis=0)

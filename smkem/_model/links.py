@@ -58,7 +58,7 @@ class LinkResults(TestResults, Measures):
             raise ValueError("The plain VAR is unstable, so it has no spectra. Try differencing.")
         return self._stable_plain
 
-    def granger(  # type: ignore[override]
+    def granger(
         self,
         *,
         kind: str | None = None,

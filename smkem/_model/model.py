@@ -129,7 +129,7 @@ class NoisyVAR(ModelSimulation):
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> "NoisyVAR":
         """The same model for other data; keywords replace the constructor's arguments."""
-        options = vars(self._options) | {
+        options: dict[str, Any] = vars(self._options) | {
             "noiseless": [self.names[channel] for channel in self._options.noiseless],
             "order": self.k_ar,
             "fs": self.fs,

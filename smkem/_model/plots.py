@@ -67,7 +67,7 @@ class PlotResults(LinkResults, ResidualResults):
         )
 
     def plot_network(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
-        """The significant links as arrows, as wide as they are strong; takes `granger`'s keywords."""
+        """The significant links as arrows, wider if stronger; takes `granger`'s keywords."""
         return _plotting.plot_network(self.granger(alpha=alpha, **options), alpha=alpha, ax=ax)
 
     def plot_denoised(self, trial: Hashable = None, *, axes: Any = None) -> Any:

@@ -38,7 +38,11 @@ class ResidualResults(ResultsCore):
     def _denoised_se(self) -> list[FloatArray]:
         with one_blas_thread():
             variances = signals.smoothed_variance(self._standard, self._with_data._source)
-        return self._in_data_units([np.sqrt(trial) for trial in variances], with_mean=False)
+        errors = self._in_data_units([np.sqrt(trial) for trial in variances], with_mean=False)
+        if self.model.k_exog:
+            for error, mean in zip(errors, self._denoised, strict=True):
+                error[np.isnan(mean)] = np.nan
+        return errors
 
     @cached_property
     def _innovations(self) -> signals.Innovations:
@@ -51,6 +55,8 @@ class ResidualResults(ResultsCore):
     @property
     def denoised(self) -> Any:
         """The mean plus the smoothed signal, shaped and labelled like the data, gaps filled.
+
+        A gap in which ``exog`` is missing too stays NaN.
 
         It is smoother than the true signal. Do not feed it to another Granger analysis: the
         measures on these results come from the parameters, and are free of that bias.

@@ -147,7 +147,7 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
         self.model, self._has_data = self.model._emptied(), False
         self.data = self.model.data
         for name in _LARGE_CACHES:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
         """Write the results and their data to a file that every later version can `load`.

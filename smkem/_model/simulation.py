@@ -1,6 +1,7 @@
 """Simulated paths and impulse responses at given parameters."""
 
 from collections.abc import Hashable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,17 @@ class ModelSimulation(ModelLikelihood):
                 f"trial=, for example trial={self._dataset.trial_labels[0]!r}."
             )
         return 0
+
+    def _row(self, trial: int, time: Any) -> int:
+        """The row of a position or a date; refuses an integer that looks like a year instead."""
+        own = self._dataset.index(trial)
+        numbered = isinstance(time, Integral) and own.dtype.kind in "iu"
+        if numbered and 2 * len(own) < own[0] <= time:
+            raise ValueError(
+                f"An integer is a position, but {time} looks like a label of this index, which "
+                f"starts at {own[0]}. Pass the label as text: '{time}'."
+            )
+        return self._dataset.locate(trial, time)
 
     def _times(self, trial: int, start: int, stop: int) -> pd.Index:
         own = self._dataset.index(trial)
@@ -77,7 +89,7 @@ class ModelSimulation(ModelLikelihood):
         length = self._recording.lengths[position]
         if at_start or (isinstance(anchor, str) and anchor == "end"):
             return position, 0 if at_start else length
-        row = self._dataset.locate(position, anchor)
+        row = self._row(position, anchor)
         if row > length:
             raise ValueError("anchor lies beyond the end of the sample.")
         return position, row
@@ -133,7 +145,7 @@ class ModelSimulation(ModelLikelihood):
 
         def shocks(values: ArrayLike | None, cov: FloatArray, argument: str) -> FloatArray:
             if values is None:
-                return cov_factor(cov) @ generator.standard_normal((rows, channels, count))
+                return np.asarray(cov_factor(cov) @ generator.normal(size=(rows, channels, count)))
             if np.size(values) != rows * channels or np.shape(values)[0] != rows:
                 raise ValueError(f"{argument} must have shape ({rows}, {channels}).")
             return np.asarray(values, dtype=float).reshape(rows, channels, 1) / scale
@@ -193,7 +205,7 @@ class ModelSimulation(ModelLikelihood):
         return self._table(responses, pd.RangeIndex(steps + 1))
 
     def _channel(self, name: Hashable, argument: str) -> int:
-        """A channel by name. As in statsmodels, the default of 0 is the first, whatever its name."""
+        """A channel by name. As in statsmodels, the default of 0 means the first."""
         if isinstance(name, int) and name == 0 and name not in self.names:
             return 0
         return self._dataset.channel_positions([name], argument)[0]

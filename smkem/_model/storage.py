@@ -71,7 +71,7 @@ def _encode(results: "NoisyVARResults") -> dict[str, Any]:
         "cov_type": results.cov_type,
         "carried_over": results._is_carried_over,
     }
-    arrays = model._dataset.to_arrays() | {
+    arrays: dict[str, Any] = model._dataset.to_arrays() | {
         "params": results._values,
         "scaling.offset": scaling.offset,
         "scaling.channel": scaling.channel,
@@ -116,8 +116,8 @@ def load(file: File) -> "NoisyVARResults":
         raise ValueError(f"{file} is not a whole file of saved smkem results.") from error
     if description["format"] > FORMAT:
         raise ValueError(
-            f"{file} was saved by smkem {description['version']} in format {description['format']}; "
-            f"this version reads up to format {FORMAT}. Upgrade smkem."
+            f"{file} was saved by smkem {description['version']} in format "
+            f"{description['format']}; this version reads up to format {FORMAT}. Upgrade smkem."
         )
     return _decode(description, arrays)
 

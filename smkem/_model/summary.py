@@ -40,10 +40,11 @@ class TextSafeSummary(Summary):
         """The summary as LaTeX tables, which need the ``booktabs`` package."""
         parts = []
         for table in deepcopy(self.tables):
+            title, table.title = table.title, None
             for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
                 cell.data = cell.data.translate(_LATEX).replace(">", "$>$").replace("|", "$|$")
-            if table.title:
-                parts.append(f"\\begin{{center}}{table.title.translate(_LATEX)}\\end{{center}}")
+            if title:
+                parts.append(f"\\begin{{center}}{title.translate(_LATEX)}\\end{{center}}")
             parts.append(table.as_latex_tabular(replacements={}))
         return "\n".join([*parts, "", self.extra_txt.translate(_LATEX).replace("\n[", "\n\n[")])
 

@@ -1,0 +1,46 @@
+"""The share of frequencies at which a 95% band holds the true spectrum.
+
+The default method runs on every data set, and the two bootstraps, with 60 refits, on the first ten.
+"""
+
+import pandas as pd
+import study
+
+import smkem
+
+COMPARED = 10
+
+
+def measure(case, number, rng, data):
+    system = study.REFERENCE[case]
+    results = smkem.NoisyVAR(system.simulate(50, 100, rng=rng), system.k_ar, fs=system.fs).fit()
+    truth, rows = system.granger_spectrum().iloc[::4], []
+    methods = {"posterior": None} | ({"trials": 60, "parametric": 60} if number < COMPARED else {})
+    for method, draws in methods.items():
+        bands = results.granger_bands(truth.index, method=method, draws=draws, rng=rng)
+        held = ((bands.lower <= truth + 1e-12) & (truth <= bands.upper)).mean()
+        rows.append(
+            {
+                "method": method,
+                "real": held["Y", "X"],
+                "absent": held["X", "Y"],
+                "converged": bands.converged,
+            }
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    rows = study.run(measure, study.arguments(__doc__, 30, list(study.REFERENCE)))
+    default = rows[rows["method"] == "posterior"].groupby("case", observed=True)
+    table = {
+        "data sets": default.size(),
+        "real link": default["real"].mean(),
+        "its standard error": default["real"].sem(),
+        "absent link": default["absent"].mean(),
+        "chains converged": default["converged"].mean(),
+    }
+    study.show("Default bands", pd.DataFrame(table), "{:.0%}")
+    first = rows[rows["number"] < COMPARED]
+    methods = first.pivot_table("real", "case", "method", observed=True)
+    study.show("The three methods on the same data sets, real link", methods, "{:.0%}")
