@@ -126,6 +126,10 @@ def _options(kind: Any, args: argparse.Namespace) -> Any:
     return kind(**{field.name: getattr(args, field.name) for field in fields(kind)})
 
 
+def _show(lines: list[str]) -> None:
+    print(printable("\n".join(lines)), flush=True)
+
+
 def run(args: argparse.Namespace) -> int:
     from smkem._report.output import REPORT_FILES, check_destination
 
@@ -142,13 +146,17 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(
             f"Links need two channels, and only {recording.names[0]!r} was found. {' '.join(notes)}"
         )
+    if not args.json:
+        # Before the fit, so that a misreading can be stopped without waiting for it.
+        channels = paragraph(f"Channels of {args.file.name}: {', '.join(recording.names)}")
+        _show([channels, *(paragraph(note, "  ") for note in notes), ""])
 
     from smkem._report.advice import collected_doubts
     from smkem._report.analysis import FitOptions, analyse
     from smkem._report.report import Report
 
     with collected_doubts() as doubts:
-        analysis = analyse(recording, _options(FitOptions, args), notes)
+        analysis = analyse(recording, _options(FitOptions, args))
         report = Report(args.file, read_options, analysis, notes, doubts)
         report.write(args.out)
 
@@ -157,7 +165,6 @@ def run(args: argparse.Namespace) -> int:
     else:
         lines = [
             paragraph(report.headline),
-            *(paragraph(note, "  ") for note in notes),
             "",
             str(analysis.verdicts),
             "",
@@ -165,7 +172,7 @@ def run(args: argparse.Namespace) -> int:
             f"Report: {args.out / REPORT_FILES[0]}",
             f"Tables: {', '.join(REPORT_FILES[1:])} in the same folder",
         ]
-        print(printable("\n".join(lines)), flush=True)
+        _show(lines)
     for doubt in doubts:
         complain("warning", doubt.message)
     return 0

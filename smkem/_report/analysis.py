@@ -21,7 +21,6 @@ class FitOptions:
     """The command line's options of the same names."""
 
     order: int | None = None
-    fs: float | None = None
     trend: str = "c"
     noiseless: Sequence[str] = ()
     shared_noise: bool = False
@@ -56,18 +55,14 @@ class Analysis:
         return self.results.plain_process.granger_spectrum()
 
 
-def analyse(recording: Recording, options: FitOptions, notes: list[str]) -> Analysis:
-    fs = options.fs or recording.fs
-    if recording.fs is not None:
-        replaced = f", but --fs {fs:g} was used" if fs != recording.fs else ""
-        notes.append(f"The file gives a sampling rate of {recording.fs:g} Hz{replaced}.")
+def analyse(recording: Recording, options: FitOptions) -> Analysis:
     names = recording.names
     noiseless = [names[i] for i in find_names(options.noiseless, names, "--noiseless")]
     try:
         model = NoisyVAR(
             recording.endog,
             options.order,
-            fs=fs,
+            fs=recording.fs,
             trend=options.trend,
             exog=recording.exog,
             noise_cov_type="unstructured" if options.shared_noise else "diagonal",
@@ -96,4 +91,5 @@ def _bands(results: NoisyVARResults, options: FitOptions) -> tuple[GrangerBands 
             "--bands draws them anyway."
         )
     bands = results.granger_bands(alpha=options.alpha, draws=options.draws, rng=options.seed)
-    return bands, f"Shading marks a {100 * (1 - options.alpha):g}% band at each frequency."
+    rough = "" if bands.converged else " These bands are rough: their draws did not converge."
+    return bands, f"Shading marks a {100 * (1 - options.alpha):g}% band at each frequency.{rough}"

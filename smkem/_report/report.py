@@ -39,7 +39,7 @@ class Report:
         trials = f" in {results.n_trials:,} trials" if results.n_trials > 1 else ""
         origin = "as asked" if results.order_selection is None else "chosen from the data"
         return (
-            f"{self.name}: {len(results.names)} channels, {results.nobs:,} time points{trials}; "
+            f"Fitted to {len(results.names)} channels and {results.nobs:,} time points{trials}, at "
             f"order {results.k_ar}, {origin}."
         )
 

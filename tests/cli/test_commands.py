@@ -154,6 +154,8 @@ def test_a_mapped_array_with_a_model_too_large_for_bands(tmp_path, monkeypatch):
     done = command("analyze", "data.npy", "--order", 2, "--noiseless", "y1")
     assert done.status == 0, done.err
     page = Path("smkem-report/report.html").read_text(encoding="utf-8")
+    assert "read as (trial, time, channel)" in done.out
+    assert "y2 -> y1" in done.out.partition("Links:")[2].partition("\n\n")[0]
     assert "--bands draws them" in page
     assert "--bands draws them" in done.out
     assert '<td>y1</td><td class="number">0.0%' in page
@@ -162,7 +164,7 @@ def test_a_mapped_array_with_a_model_too_large_for_bands(tmp_path, monkeypatch):
 
 
 def test_trending_levels_are_warned_of_everywhere(data_dir, tmp_path):
-    options = ["--order", 2, "--test", "wald", "--no-bands", "--json", "--out", tmp_path]
+    options = ["--order", 1, "--test", "wald", "--no-bands", "--json", "--out", tmp_path]
     done = command("analyze", data_dir / "canada.csv", *options)
     doubts = {doubt["warning"]: doubt["message"] for doubt in strict_json(done.out)["warnings"]}
     assert "trend" in doubts["UnitRootWarning"]
@@ -180,9 +182,9 @@ def test_trending_levels_are_warned_of_everywhere(data_dir, tmp_path):
         (["analyze", "absent.csv", "--json"], 1, "absent.csv does not exist"),
         (["analyze", "links.csv", "--out", "."], 1, "is the input file"),
         (["analyze", "links.csv", "--columns", "a"], 1, "two channels"),
-        (["analyze", "links.csv", "--noiseless", "z"], 1, "no 'z'"),
+        (["analyze", "links.csv", "--noiseless", "z", "--json"], 1, "no 'z'"),
         (["analyze", "links.csv", "--json"], 1, "'flat' is constant"),
-        (["analyze", "links.csv", "--exclude", "flat", "--order", "40"], 1, "order"),
+        (["analyze", "links.csv", "--exclude", "flat", "--order", "40", "--json"], 1, "order"),
         (["demo", "--out", "links.csv"], 1, "not a folder"),
     ],
 )

@@ -35,6 +35,9 @@ def test_names_and_rate_carry_over(read):
     assert (recording.fs, list(recording.endog.columns)) == (200, list("abc"))
     assert recording.endog.index.levshape == (4, 30)
     assert "not used: 'age'" in notes
+    recording, notes = read("npz", {"data": CUBE, "fs": 200}, fs=100)
+    assert recording.fs == 100
+    assert "200 Hz, but --fs 100" in notes
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ trials and channels), with ``numerals`` and ``dates`` for single columns. Arrays
 through ``arrays``. Both end in ``transform``.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 from smkem._report.reading import arrays
@@ -23,7 +24,12 @@ _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
 def read_file(path: Path, options: ReadOptions, notes: list[str]) -> Recording:
-    return transform(_read(path, options, notes), options, notes)
+    recording = _read(path, options, notes)
+    fs = options.fs or recording.fs
+    if recording.fs is not None:
+        replaced = f", but --fs {fs:g} was used" if fs != recording.fs else ""
+        notes.append(f"The file gives a sampling rate of {recording.fs:g} Hz{replaced}.")
+    return transform(replace(recording, fs=fs), options, notes)
 
 
 def _read(path: Path, options: ReadOptions, notes: list[str]) -> Recording:

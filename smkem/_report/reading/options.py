@@ -28,6 +28,7 @@ class ReadOptions:
     time: str | None = None
     no_time: bool = False
     trial: str | None = None
+    fs: float | None = None
     start: str | None = None
     end: str | None = None
     log: Sequence[str] | None = None
