@@ -1,5 +1,6 @@
 """The library's warnings, gathered, with their advice reworded for the command line."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +35,9 @@ class Doubt:
 
 
 def reworded(message: str) -> str:
+    if re.match(r"Glyph \d+ .* missing from", message):
+        # Matplotlib warns once for each character.
+        return "No installed font has all the characters of the names in the figures; see --names."
     for python, command_line in _REWORDINGS.items():
         message = message.replace(python, command_line)
     return message

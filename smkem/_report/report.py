@@ -1,7 +1,5 @@
 """An analysis as a folder of files, with one self-contained HTML page, and as JSON."""
 
-import base64
-import io
 import math
 import platform
 from dataclasses import asdict, dataclass
@@ -11,18 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from smkem._plotting import plot_network
 from smkem._report import tables
 from smkem._report.advice import Doubt
 from smkem._report.analysis import Analysis
+from smkem._report.figures import embedded_figures
 from smkem._report.output import REPORT_FILES, staged_folder
 from smkem._report.reading import ReadOptions
 from smkem._version import __version__
 
 _LIBRARIES = ("statsmodels", "numpy", "scipy", "pandas", "matplotlib")
-_CSS_PIXELS_PER_INCH = 96
-# Figures wider than this are shown small, and at full size on request.
-_PAGE_INCHES = 13
 
 
 @dataclass(frozen=True)
@@ -98,22 +93,13 @@ class Report:
         template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
         analysis, results = self.analysis, self.analysis.results
         selection = results.order_selection
-        figures = {
-            "granger": _embedded(results.plot_granger(analysis.bands)),
-            "denoised": _embedded(results.plot_denoised()),
-            "power": _embedded(results.plot_power()),
-        }
-        if len(results.names) > 2:
-            figures["network"] = _embedded(
-                plot_network(analysis.links, alpha=analysis.options.alpha)
-            )
         return environment.from_string(template).render(
             report=self,
             analysis=analysis,
             # The library escapes the names in it.
             verdicts=analysis.verdicts._repr_html_(),
             links=_records(analysis.links),
-            figures=figures,
+            figures=embedded_figures(analysis),
             noise_share=results.noise_share,
             summary=str(results.summary()),
             orders=None if selection is None else str(selection.summary()),
@@ -135,22 +121,6 @@ def _finite(record: dict[str, Any]) -> dict[str, Any]:
     return {
         key: None if isinstance(value, float) and not math.isfinite(value) else value
         for key, value in record.items()
-    }
-
-
-def _embedded(figure: Any) -> dict[str, Any]:
-    import matplotlib.pyplot as plt
-
-    width, height = figure.get_size_inches()
-    is_wide = bool(width > _PAGE_INCHES)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=_CSS_PIXELS_PER_INCH * (1 if is_wide else 2))
-    plt.close(figure)
-    return {
-        "uri": f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}",
-        "width": round(width * _CSS_PIXELS_PER_INCH),
-        "height": round(height * _CSS_PIXELS_PER_INCH),
-        "is_wide": is_wide,
     }
 
 

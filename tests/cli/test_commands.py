@@ -19,10 +19,13 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import smkem
 from smkem._cli import build_parser, main
 from smkem._report import analysis
+from smkem._report.advice import collected_doubts
+from smkem._report.figures import fonts_for
 from smkem._report.reading import arrays
 from smkem._report.tables import spreadsheet_text
 
@@ -104,6 +107,21 @@ def test_names_that_a_spreadsheet_would_change_get_an_apostrophe(name):
 @pytest.mark.parametrize("name", ["gdp", "12", "0", "Fp1-F7", "may", "M2", "1st", 3])
 def test_other_names_are_left_alone(name):
     assert spreadsheet_text(name) == name
+
+
+def test_a_character_that_the_usual_font_lacks_is_drawn_from_another():
+    name = "\u210a\u2994"  # in the STIX fonts that come with Matplotlib
+
+    def doubts_on_drawing(fonts):
+        figure = Figure()
+        figure.suptitle(name, fontfamily=fonts)
+        with collected_doubts() as doubts:
+            figure.savefig(io.BytesIO())
+        return [doubt.message for doubt in doubts]
+
+    (message,) = doubts_on_drawing(fonts_for("plain"))
+    assert "--names" in message
+    assert not doubts_on_drawing(fonts_for(name))
 
 
 def load_in_browser(folder, name):
