@@ -1,6 +1,6 @@
 """The share of frequencies at which a 95% band holds the true spectrum.
 
-The default method runs on every data set, and the two bootstraps, with 60 refits, on the first ten.
+The default method runs on every data set, and the two bootstraps, with 60 refits, on the first eight.
 """
 
 import pandas as pd
@@ -8,7 +8,7 @@ import study
 
 import smkem
 
-COMPARED = 10
+COMPARED = 8
 
 
 def measure(case, number, rng, data):
@@ -31,7 +31,7 @@ def measure(case, number, rng, data):
 
 
 if __name__ == "__main__":
-    rows = study.run(measure, study.arguments(__doc__, 30, list(study.REFERENCE)))
+    rows = study.run(measure, study.arguments(__doc__, 20, list(study.REFERENCE)))
     default = rows[rows["method"] == "posterior"].groupby("case", observed=True)
     table = {
         "data sets": default.size(),

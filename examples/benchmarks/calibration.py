@@ -1,7 +1,7 @@
 """How often the tests call an absent link real at the 5% level, and how often they find a real one.
 
 Every data set tests up to four absent links, at the true order and at the chosen one. The first
-hundred also test one real link, run the Wald test, and try the order of each criterion.
+fifty also test one real link, run the Wald test, and try the order of each criterion.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ import smkem
 
 NETWORKS = ["ex2a", "ex2b", "ex3"]
 CASES = [*study.REFERENCE, "one series", *NETWORKS, "random"]
-THOROUGH = 100
+THOROUGH = 50
 
 
 def simulate(case, rng, data):
@@ -46,7 +46,7 @@ def measure(case, number, rng, data):
             row = {"rule": rule, "real": real, "excess": order - system.k_ar}
             row["lr"] = fits[order].test_causality(**sides).pvalue
             row["plain"] = fits[order].plain_causality(**sides).pvalue
-            if rule == "given" and number < THOROUGH and fits[order].converged:
+            if rule == "given" and number < THOROUGH and np.isfinite(fits[order].bse).all():
                 row["wald"] = fits[order].test_causality(**sides, kind="wald").pvalue
             rows.append(row)
     return rows
@@ -70,11 +70,13 @@ if __name__ == "__main__":
         "power, plain VAR": rate(rows, "plain", "rule == 'given' and real"),
     }
     study.show("Absent links called real, and real links found", pd.DataFrame(size))
-    rules = {}
-    for rule in ("aic", "hqic", "bic"):
-        rules[f"{rule.upper()}: false links"] = rate(rows, "lr", f"rule == '{rule}'")
+    rules, first = {}, rows[rows["number"] < THOROUGH]
+    for rule in ("chosen", "aic", "hqic", "bic"):
+        rules[f"{rule.upper()}: false links"] = rate(first, "lr", f"rule == '{rule}' and not real")
         excess = (
-            rows[rows["rule"] == rule].groupby(["case", "number"], observed=True)["excess"].first()
+            first[first["rule"] == rule]
+            .groupby(["case", "number"], observed=True)["excess"]
+            .first()
         )
         for name, wrong in (("low", excess < 0), ("high", excess > 0)):
             rules[f"{rule.upper()}: too {name}"] = wrong.groupby("case", observed=True).mean()

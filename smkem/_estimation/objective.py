@@ -108,8 +108,8 @@ class Objective:
         diagonal[structure.mean_part.stop :] += 1e-2
         return curvature
 
-    def hessian(self, point: Point) -> FloatArray:
-        """Central differences of the exact gradient, over the free parameters."""
+    def hessian(self, point: Point, *, central: bool = True) -> FloatArray:
+        """Differences of the exact gradient, over the free parameters."""
         free = self.problem.free
 
         def gradient(values: FloatArray) -> FloatArray | None:
@@ -120,5 +120,5 @@ class Objective:
 
         # Each step is a small fraction of that parameter's conditional standard error.
         steps = 1e-3 / np.sqrt(self.curvature(point).diagonal() + 1)
-        hessian = jacobian(gradient, point.theta[free], steps[free])
+        hessian = jacobian(gradient, point.theta[free], steps[free], central=central)
         return (hessian + hessian.T) / 2

@@ -49,8 +49,10 @@ class Starts:
     def further(self) -> list[FloatArray]:
         """Starts for when optima compete: which channel holds the noise is what they dispute."""
         structure = self.structure
+        if len(structure.noisy) > 6:  # each climb is dear, and no few starts cover the choices
+            return [self.with_noise(0.5)]
         starts = [self.with_noise(share) for share in (0.97, 0.5, 0.01)]
-        if 1 < len(structure.noisy) <= 6:
+        if len(structure.noisy) > 1:
             for channel in structure.noisy:
                 alone = np.arange(structure.channels) == channel
                 starts.append(self.with_noise(np.where(alone, 0.9, 0.02)))

@@ -13,7 +13,7 @@ from smkem._estimation.recording import Recording, chunks
 from smkem._estimation.sample import Source
 from smkem._inference.fitted import Fitted
 from smkem._inference.replicates import Simulator, child_generators, replicate, resample_trials
-from smkem._inference.sampler import Chain, run_chain, split_r_hat
+from smkem._inference.sampler import Chain, split_r_hat
 from smkem._parallel import parallel_map
 from smkem._spectral import link_spectra
 from smkem._types import FloatArray, Seed
@@ -76,13 +76,13 @@ def _posterior(
         estimate = fit(problem, fitted.source, warm_starts=[fitted.theta])
         fitted = Fitted(problem, estimate.theta, fitted.source)
     structure, free = fitted.problem.structure, fitted.problem.free
-    covariance, objective = fitted.rough_covariance[np.ix_(free, free)], fitted.objective
+    covariance, objective = fitted.rough_covariance, fitted.objective
     generator, each = np.random.default_rng(rng), -(-count // _CHAINS)
     while True:
         rngs = child_generators(generator, _CHAINS)
         chains = [Chain(objective, fitted.theta, covariance, each, stream) for stream in rngs]
         thetas = np.array(
-            parallel_map(run_chain, chains, description="Chains", n_jobs=n_jobs, progress=progress)
+            parallel_map(Chain.run, chains, description="Chains", n_jobs=n_jobs, progress=progress)
         )
         visited = [structure.unpack(theta) for theta in thetas[:, ::20].reshape(-1, len(free))]
         if all(objective.sample.suffices(parameters, roughly=True) for parameters in visited):

@@ -16,8 +16,8 @@ from smkem._inference.replicates import Simulator, replicate
 from smkem._types import FloatArray, IntArray, Seed
 
 KINDS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "parametric bootstrap"}
-# About ten minutes of refits, in the units of `affordable_kind`.
-_REFIT_BUDGET = 5e9
+# About five minutes of refits, in the units of `affordable_kind`.
+_REFIT_BUDGET = 2.5e9
 # Beyond this many parameters the Wald test takes the Fisher information, not the Hessian.
 _HESSIAN_PARAMETERS = 400
 

@@ -5,6 +5,7 @@ A plain VAR's criteria ask for far too many lags, since they must mimic the nois
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,18 @@ from statsmodels.tools import eval_measures
 from smkem._estimation.fit import Estimate, begin, fit
 from smkem._estimation.objective import Objective, Problem
 from smkem._estimation.parameters import Structure
-from smkem._estimation.recording import Recording, chunks
+from smkem._estimation.recording import Recording
 from smkem._estimation.sample import Source
 from smkem._estimation.starts import Starts
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar, worker_count
 from smkem._types import FloatArray
 
-DEFAULT_RULE = "aic"
 _CRITERIA = ("aic", "bic", "hqic")
 _PATIENCE = 2
 _LONGEST_PATIENCE = 5
 # Criteria differ by whole units, so a rough climb is enough.
-_TOLERANCE = 1e-2
+_TOLERANCE = 0.03
 
 
 class OrderSelection:
@@ -40,7 +40,8 @@ class OrderSelection:
     aic, bic, hqic : int
         The order that each criterion chooses; also in the dict ``selected_orders``.
     order : int
-        The order that ``order=None`` takes.
+        The order that ``order=None`` takes: AIC's for one or two channels, and with more channels
+        that of a rule which charges less for a lag.
     """
 
     def __init__(self, ics: pd.DataFrame, order: int, thetas: Sequence[FloatArray] = ()) -> None:
@@ -64,7 +65,7 @@ class OrderSelection:
             for order, row in self.ics.iterrows()
         ]
         headers = ["Log Likelihood", *(name.upper() for name in _CRITERIA)]
-        title = "NoisyVAR Order Selection (* marks the minima)"
+        title = f"Order selection (* marks the minima; the default takes {self.order})"
         return SimpleTable(rows, headers, [str(order) for order in self.ics.index], title=title)
 
     def _repr_html_(self) -> str:
@@ -76,6 +77,16 @@ class OrderSelection:
         )
 
 
+def _lag_price(channels: int) -> int:
+    """What a further lag must add to twice the log-likelihood under the default rule.
+
+    Up to two channels it is AIC's price. Beyond, AIC charges for a full matrix, which the few
+    coefficients of a sparse network cannot pay, and too low an order makes false links. This price
+    stays about one standard deviation above what a useless lag adds.
+    """
+    return min(2 * channels**2, channels**2 + channels + 2)
+
+
 def suitable_maximum(recording: Recording) -> int:
     """Schwert's rule, held to five observations a coefficient and to half the longest trial."""
     rows = int(recording.observed.min())
@@ -83,37 +94,53 @@ def suitable_maximum(recording: Recording) -> int:
     return max(int(min(*limits, 30)), 1)
 
 
-def _cold_climb(task: tuple[Objective, FloatArray]) -> FloatArray:
+def _fresh_climb(task: tuple[Objective, FloatArray]) -> FloatArray:
     ascent = begin(*task, em=False)
     ascent.run_quasi_newton(_TOLERANCE)
     return ascent.point.theta
 
 
+def _fresh_task(structure: Structure, source: Source) -> tuple[Objective, FloatArray]:
+    start = Starts(structure, source).with_noise(0.6)
+    sample = source.sample_for(structure.unpack(start), margin=1)
+    return Objective(Problem.unconstrained(structure, True), sample), start
+
+
 def estimates_by_order(
     largest: Structure, source: Source, n_jobs: int | None
 ) -> Iterator[Estimate]:
-    """Fits at orders 1, 2, ...: the better of a fresh start and of the order below.
+    """Fits at orders 1, 2, ..., each started from the one below.
 
-    The fresh climbs run in parallel, a wave at a time. Each depends on its own order alone, so the
-    size of a wave changes no result.
+    Where the new lag helps or the residuals are not white, the order below was a poor guide, so a
+    fresh start is tried too. Workers make those climbs ahead of need, a wave of orders at a time.
+    Each depends on its own order alone, so the number of workers changes no result.
     """
-    previous = None
-    for wave in chunks(1, largest.order + 1, worker_count(n_jobs)):
-        tasks = []
-        for order in range(*wave):
-            structure = replace(largest, order=order)
-            start = Starts(structure, source).with_noise(0.6)
-            sample = source.sample_for(structure.unpack(start), margin=1)
-            tasks.append((Objective(Problem.unconstrained(structure, True), sample), start))
-        climbs = parallel_map(_cold_climb, tasks, description="", n_jobs=n_jobs, progress=False)
-        for (objective, _), theta in zip(tasks, climbs, strict=True):
-            structure, starts = objective.problem.structure, [theta]
-            if previous is not None:
-                starts.append(structure.pack(previous.parameters.with_order(structure.order)))
-            previous = fit(
-                objective.problem, source, starts=starts, tolerance=_TOLERANCE, warm=True
-            )
-            yield previous
+    workers, previous = worker_count(n_jobs), None
+    ahead: dict[int, FloatArray] = {}
+    for order in range(1, largest.order + 1):
+        structure = replace(largest, order=order)
+        climb = partial(
+            fit, Problem.unconstrained(structure, True), source, tolerance=_TOLERANCE, warm=True
+        )
+        estimates = []
+        if previous is not None:
+            estimates.append(climb(starts=[structure.pack(previous.parameters.with_order(order))]))
+        if previous is None or _is_in_doubt(estimates[0], previous, source):
+            if order not in ahead:
+                wave = range(order, min(order + workers, largest.order + 1))
+                tasks = [_fresh_task(replace(largest, order=lags), source) for lags in wave]
+                ends = parallel_map(
+                    _fresh_climb, tasks, description="", n_jobs=n_jobs, progress=False
+                )
+                ahead.update(zip(wave, ends, strict=True))
+            estimates.append(climb(starts=[ahead[order]]))
+        previous = max(estimates, key=lambda estimate: estimate.value)
+        yield previous
+
+
+def _is_in_doubt(estimate: Estimate, below: Estimate, source: Source) -> bool:
+    helps = 2 * (estimate.loglike - below.loglike) > _lag_price(estimate.problem.structure.channels)
+    return helps or _lags_are_missing(estimate, source)
 
 
 def scan_orders(
@@ -124,7 +151,7 @@ def scan_orders(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> OrderSelection:
-    recording, rows, thetas = source.recording, [], []
+    recording, rows, thetas, scores = source.recording, [], [], []
     with one_blas_thread(), progress_bar("Orders", largest.order, progress) as bar:
         for estimate in estimates_by_order(largest, source, n_jobs):
             llf = estimate.loglike + recording.log_jacobian
@@ -133,14 +160,15 @@ def scan_orders(
             rows.append({"llf": llf, **criteria, "converged": estimate.converged})
             thetas.append(estimate.theta)
             bar.update()
-            # AIC asks for the most lags, so once it has enough, all three have.
-            idle = len(rows) - 1 - int(np.argmin([row["aic"] for row in rows]))
+            scores.append(len(rows) * _lag_price(largest.channels) - 2 * llf)
+            # The default rule asks for the most lags, so once it has enough, all have.
+            idle = len(rows) - 1 - int(np.argmin(scores))
             if not stop_early or idle < _PATIENCE:
                 continue
             if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, source):
                 break
     ics = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="order"))
-    return OrderSelection(ics, int(ics[DEFAULT_RULE].idxmin()), thetas)
+    return OrderSelection(ics, 1 + int(np.argmin(scores)), thetas)
 
 
 def _lags_are_missing(estimate: Estimate, source: Source) -> bool:

@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from smkem._estimation.ascent import Ascent
+from smkem._estimation.ascent import Ascent, invert_curvature
 from smkem._estimation.fit import begin, fit
 from smkem._estimation.objective import Objective, Point, Problem
 from smkem._estimation.parameters import Parameters
@@ -50,6 +50,22 @@ class _FullFit:
     point: Point
     covariance: FloatArray
     fresh_starts: list[FloatArray]
+    is_exact: bool = False  # whether the covariance is from the Hessian
+
+    def guess(self, problem: Problem, reach: float) -> Ascent | None:
+        """Stand at the top of the quadratic approximation, under the problem's further constraints.
+
+        None if the objective there is more than ``reach`` below the full fit's.
+        """
+        theta, cov, free = self.point.theta, self.covariance, problem.free
+        held = np.flatnonzero(self.objective.problem.free & ~free)
+        regression = np.linalg.solve(cov[np.ix_(held, held)], cov[held]).T
+        objective = replace(self.objective, problem=problem)
+        point = objective.at(problem.constrain(theta - regression @ (theta - problem.fixed)[held]))
+        if point is None or self.point.value - point.value >= reach:
+            return None
+        inverse = (cov - regression @ cov[held])[np.ix_(free, free)]
+        return Ascent(objective, point, inverse=inverse.T)
 
 
 def likelihood_ratios(
@@ -67,7 +83,9 @@ def likelihood_ratios(
         ratios: dict[int, Ratio] = {}
         pending = list(range(len(restrictions)))
         while pending:
-            full = _polished(objective, fitted.theta, fresh)
+            # For many large refits the Hessian pays: each then takes a few steps, not a hundred.
+            exact = not small and fitted.problem.penalised and 50 * len(pending) > structure.size
+            full = _polished(objective, fitted.theta, fresh, exact)
             groups = [pending[slice(*ends)] for ends in chunks(0, len(pending), 1 if small else 3)]
             parts = parallel_map(
                 partial(_ratios, full),
@@ -86,11 +104,18 @@ def likelihood_ratios(
     return [ratios[which] for which in range(len(restrictions))]
 
 
-def _polished(objective: Objective, theta: FloatArray, fresh: list[FloatArray]) -> _FullFit:
+def _polished(
+    objective: Objective, theta: FloatArray, fresh: list[FloatArray], exact: bool
+) -> _FullFit:
     """The estimate may come from a fit that stopped early."""
     ascent = Ascent(objective, objective.at_valid(theta))
     ascent.run_quasi_newton(_TOLERANCE)
-    return _FullFit(objective, ascent.point, rough_covariance(objective, ascent.point), fresh)
+    covariance, free = rough_covariance(objective, ascent.point), objective.problem.free
+    if exact:
+        covariance[np.ix_(free, free)] = invert_curvature(
+            -objective.hessian(ascent.point, central=False)
+        )
+    return _FullFit(objective, ascent.point, covariance, fresh, exact)
 
 
 def _ratios(full: _FullFit, restrictions: list[IntArray]) -> list[Ratio]:
@@ -105,17 +130,18 @@ def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
     top, converged = full.point, null.converged
     if len(held) or null.point.value > full.point.value:
         objective = replace(full.objective, problem=problem.holding(held, theta[held]))
-        if problem.penalised:
+        freed = None
+        if full.is_exact and len(held):
+            freed = full.guess(objective.problem, full.point.value - null.point.value)
+        if freed is None and problem.penalised:
             freed = Ascent(objective, objective.at_valid(theta))
             freed.use_curvature(curvature)
-        else:
-            freed = begin(objective, theta, em=False)
-        freed.run_quasi_newton(_TOLERANCE)
+        freed = _finished(full, freed or begin(objective, theta, em=False))
         # Where the null is plainly false, its estimate may be too far from the full optimum.
         if len(held) and full.point.loglike - freed.point.loglike > 10:
             other = begin(objective, full.point.theta, em=False)
             other.run_quasi_newton(_ROUGH_TOLERANCE)
-            freed = _finished(max(freed, other, key=_height))
+            freed = _finished(full, max(freed, other, key=_height))
         top, converged = freed.point, converged and freed.converged
     statistic = max(_half_penalised(problem, top) - _half_penalised(problem, null.point), 0.0)
     return Ratio(2 * statistic, converged, problem.structure.unpack(theta))
@@ -129,32 +155,27 @@ def _height(ascent: Ascent) -> float:
     return ascent.point.value
 
 
-def _finished(ascent: Ascent) -> Ascent:
-    ascent.run_quasi_newton(_TOLERANCE)
+def _finished(full: _FullFit, ascent: Ascent) -> Ascent:
+    # With the Hessian, the predicted gain is the true one and needs no margin.
+    ascent.run_quasi_newton(10 * _TOLERANCE if full.is_exact else _TOLERANCE)
     return ascent
 
 
 def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
     """The best restricted fit. Only too poor a one can make a false link, so doubt buys starts."""
     objective = replace(full.objective, problem=full.objective.problem.holding(zeros))
-    theta, covariance, free = full.point.theta, full.covariance, objective.problem.free
-    regression = np.linalg.solve(covariance[np.ix_(zeros, zeros)], covariance[zeros]).T
-    # The top of the quadratic that approximates the objective, under the restriction.
-    guess = objective.problem.constrain(theta - regression @ theta[zeros])
-    point = objective.at(guess)
-    if point is not None and full.point.value - point.value < 10 + len(zeros):
-        inverse = (covariance - regression @ covariance[zeros])[np.ix_(free, free)]
-        ascents, others = [Ascent(objective, point, inverse=np.asfortranarray(inverse))], [theta]
-    else:
-        ascents, others = [begin(objective, theta, em=False)], []
-    if not objective.problem.penalised:
-        ascents, others = [begin(objective, theta, em=False)], [guess]
+    theta = full.point.theta
+    near = full.guess(objective.problem, (100 if full.is_exact else 10) + len(zeros))
+    if near is not None and objective.problem.penalised:
+        ascents, others = [near], [] if full.is_exact else [theta]
+    else:  # without a penalty the guess may be on a boundary, which begin steps away from
+        ascents, others = [begin(objective, theta, em=False)], [near.point.theta] if near else []
     ascents[0].run_quasi_newton(_ROUGH_TOLERANCE)
     if 2 * (full.point.loglike - ascents[0].point.loglike) > 1.5 * len(zeros) + 1:
         for start in [*others, *full.fresh_starts]:
             ascents.append(begin(objective, start, em=False))
             ascents[-1].run_quasi_newton(_ROUGH_TOLERANCE)
-    return _finished(max(ascents, key=_height))
+    return _finished(full, max(ascents, key=_height))
 
 
 def _unidentified_noise(null: Ascent, curvature: FloatArray) -> IntArray:

@@ -1,18 +1,31 @@
-"""Draws from the penalised likelihood by Hamiltonian Monte Carlo, on the exact score."""
+"""Draws from the penalised likelihood by Hamiltonian Monte Carlo, on the exact score.
+
+The chains move in the covariances, not in their roots: the ridge along which noise trades off
+against innovations is nearly straight there. A path that reaches zero noise is reflected.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import lapack
 
-from smkem._estimation.objective import Objective, Point
-from smkem._types import FloatArray
+from smkem._estimation.objective import Objective
+from smkem._types import FloatArray, IntArray
 
 _ACCEPTANCE = 0.75
-_MOST_STEPS = 16
-_WARM_UP = 60
-# Beyond this many parameters a warm-up is too short to learn their covariance from.
-_LEARNABLE = 40
+_MOST_STEPS = 14
+_MOST_REFLECTIONS = 100
+_WARM_UP = 40
+
+
+class _State(NamedTuple):
+    position: FloatArray
+    theta: FloatArray
+    log_density: float
+    gradient: FloatArray
 
 
 @dataclass(frozen=True)
@@ -21,55 +34,111 @@ class Chain:
 
     objective: Objective
     centre: FloatArray
-    covariance: FloatArray  # of the free parameters
+    covariance: FloatArray  # of theta
     draws: int
     rng: np.random.Generator
 
+    @cached_property
+    def _squared(self) -> IntArray:
+        problem = self.objective.problem
+        pivots = problem.structure.noise_pivots
+        return np.asarray(pivots[problem.free[pivots]])
 
-def run_chain(chain: Chain) -> FloatArray:
-    """Return ``theta`` for each draw after the warm-up."""
-    objective, rng, free = chain.objective, chain.rng, chain.objective.problem.free
-    count = int(free.sum())
-    basis = np.zeros((len(free), count))
-    basis[free] = np.linalg.cholesky(chain.covariance)
-    point, step = objective.at_valid(chain.centre), 0.8 * count**-0.25
-    thetas: list[FloatArray] = []
-    for iteration in range(_WARM_UP + chain.draws):
-        point, acceptance = _transition(objective, point, basis, step, rng)
-        # A root may change sign, which is no change of the model.
-        thetas.append(objective.problem.structure.with_positive_pivots(point.theta, free))
-        if iteration < _WARM_UP:
-            step *= np.exp((acceptance - _ACCEPTANCE) * 1.5 / np.sqrt(1 + iteration / 2))
-        # Short steps betray a curved ridge, along which the draws reach further than a Gaussian.
-        if iteration == _WARM_UP * 2 // 3 and count <= _LEARNABLE and step < 0.4:
-            seen = np.atleast_2d(np.cov(np.array(thetas[5:])[:, free], rowvar=False))
-            basis[free] = np.linalg.cholesky(0.7 * seen + 0.3 * chain.covariance)
-        if not np.array_equal(thetas[-1], point.theta):
-            point = objective.at_valid(thetas[-1])
-    return np.array(thetas[_WARM_UP:])
+    @cached_property
+    def _sigma_part(self) -> slice:
+        """Empty if part of the root is fixed, which no entry of the covariance could express."""
+        problem = self.objective.problem
+        part = problem.structure.sigma_part
+        return part if problem.free[part].all() else slice(0)
 
+    def _sigma_slopes(self, theta: FloatArray) -> FloatArray:
+        """Derivatives of the innovation covariance's entries (rows) by those of its root."""
+        structure = self.objective.problem.structure
+        root = structure.roots(theta)[0]
+        rows, columns = (
+            entries[: len(theta[self._sigma_part])] for entries in structure.sigma_entries
+        )
+        by_row = (rows[:, None] == rows) * root[np.ix_(columns, columns)]
+        return np.asarray(by_row + (columns[:, None] == rows) * root[np.ix_(rows, columns)])
 
-def _transition(
-    objective: Objective, start: Point, basis: FloatArray, step: float, rng: np.random.Generator
-) -> tuple[Point, float]:
-    """One leapfrog path of about a quarter turn, and Metropolis' verdict on its end."""
-    momentum = np.asarray(rng.standard_normal(basis.shape[1]))
-    jitter, length, threshold = rng.random(3)
-    step *= 0.6 + 0.6 * jitter  # a varied step gets through the narrow parts of a ridge
-    energy = momentum @ momentum / 2 - start.value
-    point, error = start, 0.0
-    for _ in range(int(np.clip(round((1.1 + length) / step), 1, _MOST_STEPS))):
-        momentum = momentum + step / 2 * (point.gradient @ basis)
-        moved = objective.at(point.theta + step * (basis @ momentum))
-        if moved is None:
-            return start, 0.0
-        point = moved
-        momentum = momentum + step / 2 * (point.gradient @ basis)
-        error = momentum @ momentum / 2 - point.value - energy
-        if error > 200:  # it has diverged, and would be refused in the end
-            return start, 0.0
-    acceptance = float(np.exp(min(-error, 0)))
-    return (point if threshold < acceptance else start), acceptance
+    def _at(self, position: FloatArray) -> _State | None:
+        structure, squared, part = self.objective.problem.structure, self._squared, self._sigma_part
+        theta = position.copy()
+        theta[squared] = np.copysign(np.sqrt(np.abs(position[squared])), self.centre[squared])
+        if part.stop:
+            lower = np.zeros((structure.channels, structure.channels))
+            lower[structure.sigma_entries] = position[part]
+            root, indefinite = lapack.dpotrf(lower, lower=True)
+            if indefinite:
+                return None
+            theta[part] = root[structure.sigma_entries]
+        if (point := self.objective.at(theta)) is None:
+            return None
+        # The measure is flat in each pivot, not in its square, so a variance may well be near zero.
+        pivots = np.concatenate([squared, structure.sigma_pivots if part.stop else squared[:0]])
+        gradient = point.gradient.copy()
+        gradient[pivots] -= 1 / theta[pivots]
+        gradient[squared] /= 2 * theta[squared]
+        gradient[part] = np.linalg.solve(self._sigma_slopes(theta).T, gradient[part])
+        return _State(position, theta, point.value - np.log(np.abs(theta[pivots])).sum(), gradient)
+
+    def run(self) -> FloatArray:
+        """Return ``theta`` for each draw after the warm-up."""
+        free, squared, part = self.objective.problem.free, self._squared, self._sigma_part
+        position, slopes = self.centre.copy(), self._sigma_slopes(self.centre)
+        position[squared] **= 2
+        position[part] = slopes @ self.centre[part] / 2
+        basis = np.zeros((len(free), free.sum()))
+        basis[free] = np.linalg.cholesky(self.covariance[np.ix_(free, free)])
+        basis[squared] *= 2 * self.centre[squared, None]
+        basis[part] = slopes @ basis[part]
+        state, steps = self._at(position), [0.7 * basis.shape[1] ** -0.25]
+        assert state is not None
+        for iteration in range(_WARM_UP):
+            state, acceptance = self._transition(state, basis, steps[-1])
+            steps.append(
+                steps[-1] * np.exp((acceptance - _ACCEPTANCE) / np.sqrt(1 + iteration / 4))
+            )
+        step, thetas = stats.gmean(steps[_WARM_UP // 3 :]), []
+        for _ in range(self.draws):
+            state, _ = self._transition(state, basis, step)
+            thetas.append(state.theta)
+        return np.array(thetas)
+
+    def _transition(self, start: _State, basis: FloatArray, step: float) -> tuple[_State, float]:
+        """One leapfrog path of about a quarter turn, and Metropolis' verdict on its end."""
+        momentum = np.asarray(self.rng.standard_normal(basis.shape[1]))
+        jitter, length, threshold = self.rng.random(3)
+        step *= 0.6 + 0.6 * jitter  # a varied step gets through the narrow parts of a ridge
+        energy = momentum @ momentum / 2 - start.log_density
+        state, error = start, 0.0
+        for _ in range(int(np.clip(round((1.3 + length) / step), 1, _MOST_STEPS))):
+            momentum += step / 2 * (state.gradient @ basis)
+            position = self._drift(state.position, momentum, basis, step)
+            if position is None or (moved := self._at(position)) is None:
+                return start, 0.0
+            state = moved
+            momentum += step / 2 * (state.gradient @ basis)
+            error = momentum @ momentum / 2 - state.log_density - energy
+            if error > 200:  # it has diverged, and would be refused in the end
+                return start, 0.0
+        acceptance = float(np.exp(min(-error, 0)))
+        return (state if threshold < acceptance else start), acceptance
+
+    def _drift(
+        self, position: FloatArray, momentum: FloatArray, basis: FloatArray, time: float
+    ) -> FloatArray | None:
+        """Move straight for ``time``; each reflection turns ``momentum`` in place."""
+        for _ in range(_MOST_REFLECTIONS):
+            velocity = basis @ momentum
+            falling = self._squared[velocity[self._squared] < 0]
+            arrivals = -position[falling] / velocity[falling]
+            if not len(falling) or arrivals.min() >= time:
+                return np.asarray(position + time * velocity)
+            position, time = position + arrivals.min() * velocity, time - arrivals.min()
+            normal = basis[falling[np.argmin(arrivals)]]
+            momentum -= 2 * (normal @ momentum) / (normal @ normal) * normal
+        return None
 
 
 def split_r_hat(draws: FloatArray) -> FloatArray:

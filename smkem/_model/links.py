@@ -230,7 +230,7 @@ class LinkResults(TestResults, Measures):
             Draws from the penalised likelihood, which hold the truth most often; refits to
             resampled trials, which assume the least; or refits to data simulated from this fit.
         draws : int, optional
-            By default 500 from the penalised likelihood, or 200 refits.
+            By default 400 from the penalised likelihood, or 200 refits.
         rng : int or numpy.random.Generator, optional
             Source of randomness. The result does not depend on ``n_jobs``.
         n_jobs : int, optional
@@ -247,7 +247,7 @@ class LinkResults(TestResults, Measures):
         alpha = probability(alpha, "alpha")
         choice(method, "method", bands.METHODS)
         axis, cycles = self._frequency_axis(freqs, periods)
-        default = 500 if method == "posterior" else 200
+        default = 400 if method == "posterior" else 200
         count = default if draws is None else whole_number(draws, "draws", 20)
         if len(self._names) < 2:
             raise ValueError("There is one channel, so there are no links to put bands on.")
