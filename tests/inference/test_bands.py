@@ -1,0 +1,127 @@
+"""Bands, and work that is shared among processes."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import joblib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import smkem
+from smkem import NoisyVAR, NoisyVARProcess
+from smkem._inference import bands, sampler
+from smkem._parallel import parallel_map
+
+SYSTEM = NoisyVARProcess([[0.7, 0.4], [0, -0.8]], [1, 1], [0.3, 0.5], names=["X", "Y"])
+FREQS = [0.1, 0.4]
+
+
+@pytest.fixture(scope="module")
+def results():
+    return NoisyVAR(SYSTEM.simulate(10, 600, rng=0), 1).fit()
+
+
+@pytest.mark.parametrize(("method", "draws"), [("posterior", 300), ("trials", 80), ("parametric", 80)])
+def test_on_ample_data_every_method_agrees_with_the_delta_method(results, method, draws):
+    def spectrum(params):
+        return results.model.smooth(params).granger_spectrum(FREQS)["Y", "X"].to_numpy()
+
+    steps = np.diag(results.bse) * 1e-3
+    slopes = [(spectrum(results.params + s) - spectrum(results.params)) / s.sum() for s in steps]
+    error = np.sqrt(np.diag(np.transpose(slopes) @ results.cov_params().to_numpy() @ slopes))
+    found = results.granger_bands(FREQS, method=method, draws=draws, alpha=0.3173, rng=0)
+    assert found.converged
+    assert found.lower.columns.equals(results.granger_spectrum().columns)
+    # A percentile of 80 draws is off by about 0.17 standard errors; this allows three times that.
+    for limit, sign in ((found.lower, -1), (found.upper, 1)):
+        assert_allclose((limit["Y", "X"] - spectrum(results.params)) / error, sign, atol=0.5)
+
+
+def test_the_band_of_an_absent_link_reaches_zero_and_is_drawn(results):
+    found = results.granger_bands(periods=[3, 5, 9], alpha=0.01, rng=0)
+    assert (found.lower["X", "Y"] == 0).all()
+    assert (found.lower["Y", "X"] > 0).all()
+    figure = results.plot_granger(found, truth=SYSTEM)
+    assert all(ax.collections for ax in figure.axes if ax.lines)
+    plt.close(figure)
+
+
+def test_failed_replicates_are_counted(results, monkeypatch):
+    refit, calls = bands._refit, iter(range(100))
+    monkeypatch.setattr(bands, "_refit", lambda *a: None if next(calls) < 3 else refit(*a))
+    with pytest.warns(smkem.ConvergenceWarning, match="3 of 20"):
+        found = results.granger_bands(FREQS, method="trials", draws=20, rng=0)
+    assert (found.failed, found.draws, found.converged) == (3, 17, False)
+
+
+def test_chains_that_disagree_are_noticed():
+    draws = np.random.default_rng(0).normal(size=(2, 200, 3))
+    draws[0, :, 1] += 2
+    draws[:, :, 2] = 1
+    assert (sampler.split_r_hat(draws) > 1.1).tolist() == [False, True, True]
+
+
+def seeded_work(model, n_jobs):
+    results = model.fit()
+    return [
+        results.granger(n_jobs=n_jobs),
+        model.select_order(2, n_jobs=n_jobs).ics,
+        *(
+            results.granger_bands(FREQS, method=method, draws=20, rng=1, n_jobs=n_jobs).upper
+            for method in bands.METHODS
+        ),
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::smkem.ConvergenceWarning")
+def test_processes_and_a_dask_cluster_give_the_same_seeded_results(results):
+    distributed = pytest.importorskip("distributed")
+    alone, shared = (seeded_work(results.model, n_jobs) for n_jobs in (1, 2))
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **settings) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        remote = seeded_work(results.model, -1)
+    for expected, *others in zip(alone, shared, remote, strict=True):
+        for other in others:
+            assert_frame_equal(other, expected, rtol=1e-7)
+
+
+def test_tasks_run_on_one_blas_thread_and_show_progress(capsys):
+    from threadpoolctl import threadpool_info
+
+    def threads(_):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    assert parallel_map(threads, [0], description="Work", progress=True) == [{1}]
+    assert "Work" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+def test_ctrl_c_ends_the_work_and_its_workers():
+    code = """
+import os, signal, time
+from smkem._parallel import parallel_map
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def wait(_):
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(600)
+try:
+    parallel_map(wait, range(8), description="", n_jobs=2)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as run:
+        workers = [int(run.stdout.readline()) for _ in range(2)]
+        run.send_signal(signal.SIGINT)
+        assert run.communicate(timeout=120)[0].strip() == "interrupted"
+    for worker in workers:
+        with pytest.raises(ProcessLookupError):
+            os.kill(worker, 0)
