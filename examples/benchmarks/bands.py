@@ -1,6 +1,6 @@
 """The share of frequencies at which a 95% band holds the true spectrum.
 
-The default method runs on every data set, and the two bootstraps, with 60 refits, on the first eight.
+The default method runs on every data set; the bootstraps, with 60 refits, on the first eight.
 """
 
 import pandas as pd

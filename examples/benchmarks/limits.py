@@ -1,6 +1,6 @@
 """False links where the model is wrong, and on real data with noise added.
 
-The signal is the oscillator in 40 trials of 50 points, and the noise has the oscillator's variances.
+The signal is the oscillator in 40 trials of 50 points, with its own noise variances.
 """
 
 import numpy as np

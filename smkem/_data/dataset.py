@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from smkem._checks import channel_positions, listing, sampling_rate
 from smkem._data import storage
 from smkem._data import times as timing
 from smkem._data.frames import has_key, is_default_index
@@ -19,7 +20,7 @@ from smkem._data.regressors import aligned, check_labels, read_exog
 from smkem._data.source import Source
 from smkem._data.steps import Step
 from smkem._data.times import Grid
-from smkem._data.values import Values, find_infinity, listing, read_only, spread
+from smkem._data.values import Values, find_infinity, read_only, spread
 from smkem._types import Channels, FloatArray
 
 
@@ -116,23 +117,7 @@ class Dataset:
 
     def channel_positions(self, names: Channels, argument: str) -> list[int]:
         """Positions of one channel or several. Integers are positions if no name is a number."""
-        several = isinstance(names, Iterable) and not isinstance(names, str)
-        by_position = all(isinstance(name, str) for name in self.names)
-        positions = []
-        for name in list(names) if several else [names]:  # type: ignore[arg-type]
-            is_number = isinstance(name, Integral) and not isinstance(name, bool)
-            if isinstance(name, Hashable) and name in self.names:
-                positions.append(self.names.index(name))
-            elif by_position and is_number and name in range(len(self.names)):
-                positions.append(range(len(self.names)).index(name))  # type: ignore[arg-type]
-            else:
-                raise ValueError(
-                    f"{argument} names {name!r}, which is not a channel. "
-                    f"The channels are {listing(self.names)}."
-                )
-            if positions[-1] in positions[:-1]:
-                raise ValueError(f"{argument} names channel {name!r} twice. Name it once.")
-        return positions
+        return channel_positions(self.names, names, argument, allow_none=True)
 
     def select(self, trial: int) -> "Dataset":
         """The trial at this position, as a single series."""
@@ -304,16 +289,14 @@ def _numbered(prefix: str, count: int) -> tuple[Hashable, ...]:
 
 
 def _sampling_rate(fs: Any, source: Source) -> float | None:
-    if fs is None:
+    if (rate := sampling_rate(fs)) is None:
         return source.fs
-    if isinstance(fs, bool) or not isinstance(fs, Real) or not 0 < float(fs) < np.inf:
-        raise ValueError(f"fs must be a positive number of samples per unit of time, not {fs!r}.")
-    if source.fs is not None and not np.isclose(float(fs), source.fs, rtol=1e-6, atol=0):
+    if source.fs is not None and not np.isclose(rate, source.fs, rtol=1e-6, atol=0):
         raise ValueError(
             f"fs={fs} conflicts with the recording's sampling rate of {source.fs} Hz. "
             "Leave fs out, or resample the recording."
         )
-    return float(fs)
+    return rate
 
 
 def _assemble(

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from smkem._checks import listing
 from smkem._data.dataset import Dataset
-from smkem._data.values import blocks, chunks, listing
+from smkem._data.values import blocks, chunks
 from smkem._types import FloatArray
 
 _ROUNDING = 8 * np.finfo(np.float64).eps

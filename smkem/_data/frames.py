@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from smkem._checks import listing
 from smkem._data.layout import Kind, Layout
 from smkem._data.source import Source
 from smkem._data.times import Grid, as_times, check_order
-from smkem._data.values import checked_names, frame_values, listing
+from smkem._data.values import checked_names, frame_values
 from smkem._types import FloatArray, IntArray
 
 

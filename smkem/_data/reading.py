@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smkem._checks import listing
 from smkem._data.frames import read_frame
 from smkem._data.layout import Kind, Layout
 from smkem._data.recordings import is_recording, read_recording
 from smkem._data.source import Source
 from smkem._data.times import Grid
-from smkem._data.values import array_values, listing
+from smkem._data.values import array_values
 
 _ARRAY_KINDS: dict[int, Kind] = {1: "vector", 2: "matrix", 3: "cube"}
 

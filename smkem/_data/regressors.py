@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smkem._checks import listing
 from smkem._data.frames import has_key, is_default_index
 from smkem._data.reading import read
 from smkem._data.source import Source
 from smkem._data.times import Grid, time_kind
-from smkem._data.values import Values, chunks, listing, spread
+from smkem._data.values import Values, chunks, spread
 from smkem._types import FloatArray
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from smkem._checks import listing
 from smkem._types import FloatArray
 
 # float64, except that a memory-mapped file keeps its own dtype.
@@ -16,14 +17,6 @@ Values: TypeAlias = NDArray[Any]
 _BLOCK_CELLS = 2**17
 _REAL_KINDS = "fiub"
 _REAL_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-
-
-def listing(items: Iterable[object], limit: int = 12) -> str:
-    """Quote names for a message, cutting a long list short."""
-    quoted = [repr(item) for item in items]
-    if len(quoted) > limit:
-        return f"{', '.join(quoted[:limit])} and {len(quoted) - limit} more"
-    return ", ".join(quoted)
 
 
 def checked_names(columns: Iterable[Any], argument: str) -> tuple[Hashable, ...]:

@@ -112,7 +112,7 @@ class Ascent:
             self._update(step * direction, gradient - following.gradient[free])
             self.move_to(following)
             age += 1
-            renew = (gain > _FAR_GAIN and age >= self._patience) or age >= 30 + len(gradient) // 4
+            renew = (gain > _FAR_GAIN and age >= self._patience) or age >= 100 + 5 * len(gradient)
 
     def predicted_gain(self) -> float:
         """What one step of Fisher scoring would add to the objective."""

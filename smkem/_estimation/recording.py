@@ -14,6 +14,7 @@ from smkem._estimation.parameters import Parameters
 from smkem._types import BoolArray, FloatArray, IntArray
 
 CHUNK_ROWS = 1 << 14
+TREND_TERMS = {"n": 0, "c": 1, "ct": 2}
 
 
 class Segment(NamedTuple):
@@ -45,7 +46,7 @@ def bundles(segments: Iterable[Segment], size: int = CHUNK_ROWS) -> Iterator[lis
 
 def trend_regressors(trend: str, start: int, stop: int) -> FloatArray:
     """The constant and the time trend, which counts from 1, for rows ``start`` to ``stop``."""
-    powers = {"n": 0, "c": 1, "ct": 2}[trend]
+    powers = TREND_TERMS[trend]
     columns = np.ones((stop - start, powers))
     if powers == 2:
         columns[:, 1] = np.arange(start + 1, stop + 1)

@@ -96,9 +96,7 @@ def _lagged_covariance(structure: Structure, source: Source) -> FloatArray:
     channels, lags = structure.channels, structure.order + 1
     windows = source.scatter(structure.order)
     if windows.count >= max(3 * channels * lags, 0.2 * source.recording.observed.mean()):
-        width = channels + structure.regressors
-        kept = (np.arange(lags)[::-1, None] * width + np.arange(channels)).ravel()
-        covariance = windows.scatter[np.ix_(kept, kept)] / windows.count
+        covariance = windows.of_channels(channels) / windows.count
     else:
         covariance = _pairwise_covariance(source, lags)
     values, vectors = np.linalg.eigh(covariance)

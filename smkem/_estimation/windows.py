@@ -29,6 +29,11 @@ class Windows:
     scatter: FloatArray
     count: float
 
+    def of_channels(self, channels: int) -> FloatArray:
+        """The scatter of the channels alone, with the newest row first."""
+        kept = np.arange(len(self.scatter)).reshape(self.past + 1, -1)[::-1, :channels].ravel()
+        return self.scatter[np.ix_(kept, kept)]
+
 
 def needed_window(system: System) -> int | None:
     """The shortest window after which the filter has forgotten its start, if any is enough."""

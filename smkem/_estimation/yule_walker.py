@@ -28,9 +28,7 @@ def lagged_sums(
 ) -> tuple[FloatArray, int]:
     """The scatter of the windows in ``stretches``, newest row first, and their number."""
     windows = window_scatter(recording, stretches, past)
-    width = recording.channels + recording.regressors
-    kept = (np.arange(past, -1, -1)[:, None] * width + np.arange(recording.channels)).ravel()
-    return windows.scatter[np.ix_(kept, kept)], round(windows.count)
+    return windows.of_channels(recording.channels), round(windows.count)
 
 
 def count_windows(recording: Recording, past: int) -> int:

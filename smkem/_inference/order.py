@@ -40,8 +40,8 @@ class OrderSelection:
     aic, bic, hqic : int
         The order that each criterion chooses; also in the dict ``selected_orders``.
     order : int
-        The order that ``order=None`` takes: AIC's for one or two channels, and with more channels
-        that of a rule which charges less for a lag.
+        The order that ``order=None`` takes. Its rule is AIC for one or two channels of up to 300
+        points, stricter for longer data, and more lenient for more channels.
     """
 
     def __init__(self, ics: pd.DataFrame, order: int, thetas: Sequence[FloatArray] = ()) -> None:
@@ -77,14 +77,16 @@ class OrderSelection:
         )
 
 
-def _lag_price(channels: int) -> int:
+def _lag_price(recording: Recording) -> float:
     """What a further lag must add to twice the log-likelihood under the default rule.
 
-    Up to two channels it is AIC's price. Beyond, AIC charges for a full matrix, which the few
-    coefficients of a sparse network cannot pay, and too low an order makes false links. This price
-    stays about one standard deviation above what a useless lag adds.
+    Both errors make false links. With many channels AIC takes too few lags: it charges for a full
+    matrix, which a sparse network cannot pay. With two, it takes a lag that one link's chance
+    coefficient has paid for, and then finds that link; ample data can afford to be stricter.
     """
-    return min(2 * channels**2, channels**2 + channels + 2)
+    channels = recording.channels
+    lenient = min(2 * channels**2, channels**2 + channels + 2)
+    return float(max(lenient, 0.35 * min(channels**2, 4) * np.log(recording.observed_rows)))
 
 
 def suitable_maximum(recording: Recording) -> int:
@@ -139,7 +141,7 @@ def estimates_by_order(
 
 
 def _is_in_doubt(estimate: Estimate, below: Estimate, source: Source) -> bool:
-    helps = 2 * (estimate.loglike - below.loglike) > _lag_price(estimate.problem.structure.channels)
+    helps = 2 * (estimate.loglike - below.loglike) > _lag_price(source.recording)
     return helps or _lags_are_missing(estimate, source)
 
 
@@ -160,8 +162,7 @@ def scan_orders(
             rows.append({"llf": llf, **criteria, "converged": estimate.converged})
             thetas.append(estimate.theta)
             bar.update()
-            scores.append(len(rows) * _lag_price(largest.channels) - 2 * llf)
-            # The default rule asks for the most lags, so once it has enough, all have.
+            scores.append(len(rows) * _lag_price(recording) - 2 * llf)
             idle = len(rows) - 1 - int(np.argmin(scores))
             if not stop_early or idle < _PATIENCE:
                 continue

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from smkem._checks import whole_number
 from smkem._data import check_estimable, prepare
 from smkem._estimation import yule_walker
 from smkem._estimation.recording import Recording
-from smkem._process.checks import whole_number
 from smkem._process.measures import link_index
 from smkem._types import FloatArray
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from smkem._estimation.parameters import Parameters
+from smkem._estimation.recording import TREND_TERMS
 from smkem._estimation.sample import Source
 from smkem._types import FloatArray
 
@@ -40,7 +41,7 @@ def fit_plain(source: Source, order: int) -> PlainVAR | None:
     # A VAR regresses the channels themselves, so exog's part goes back into them.
     scaling, width = recording.scaling, channels + regressors
     restore = np.eye(width)
-    exog = np.arange(regressors) >= {"n": 0, "c": 1, "ct": 2}[recording.trend]
+    exog = np.arange(regressors) >= TREND_TERMS[recording.trend]
     restore[:channels, channels:] = exog * scaling.offset * scaling.regressor
     restore[:channels, channels:] /= scaling.channel[:, None]
     by_lag = np.kron(np.eye(order + 1), restore)

@@ -10,11 +10,11 @@ import pandas as pd
 from statsmodels.tsa.base.tsa_model import TimeSeriesModelResults
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
+from smkem._checks import choice
 from smkem._estimation.fit import Estimate
 from smkem._estimation.objective import Problem
 from smkem._inference.fitted import Fitted
 from smkem._inference.order import OrderSelection
-from smkem._model.options import choice
 from smkem._process import NoisyVARProcess
 from smkem._types import FloatArray
 

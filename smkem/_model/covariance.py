@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 from statsmodels.formula._manager import FormulaManager
 
+from smkem._checks import probability
 from smkem._inference.fitted import invert_information
 from smkem._model.base import refusal
 from smkem._model.core import ResultsCore
-from smkem._model.options import probability
 from smkem._types import FloatArray
 
 _SANDWICH = "a sandwich of the observed information matrix and the outer product of gradients"
@@ -51,7 +51,7 @@ class CovarianceResults(ResultsCore):
             return covariance
 
         def information(method: str) -> FloatArray:
-            return -self.nobs * model.hessian(self._values, method=method)[free]
+            return np.asarray(-self.nobs * model.hessian(self._values, method=method)[free])
 
         method = cov_type.removeprefix("robust_").replace("robust", "oim")
         inverse = invert_information(information(method))

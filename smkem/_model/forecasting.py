@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tsa.statespace.mlemodel import PredictionResults, PredictionResultsWrapper
 
+from smkem._checks import choice, whole_number
 from smkem._estimation.signals import state_after
 from smkem._model import statespace
-from smkem._model.options import choice, whole_number
 from smkem._model.states import StateResults
 from smkem._types import FloatArray, Seed
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smkem._checks import choice
 from smkem._estimation import estep, signals
 from smkem._estimation.differences import jacobian
 from smkem._model.base import ModelBase
-from smkem._model.options import choice
 from smkem._spectral import spectral_radius
 from smkem._types import FloatArray
 

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.stats.multitest import multipletests
 
+from smkem._checks import choice, probability, whole_number
 from smkem._inference import bands, hypotheses
 from smkem._inference.diagnostics import time_reversed
 from smkem._model.answers import HIDDEN, LINK, MADE_UP, NO_LINK, GrangerBands, GrangerSummary
-from smkem._model.options import choice, probability, whole_number
 from smkem._model.testing import TestResults, warn_about
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._process import Measures, NoisyVARProcess

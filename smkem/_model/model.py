@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from smkem._checks import choice, whole_number
 from smkem._data import Dataset, check_estimable, prepare
 from smkem._estimation.ascent import MAXITER, TOLERANCE
 from smkem._estimation.fit import fit
@@ -82,7 +83,7 @@ class NoisyVAR(ModelSimulation):
         noiseless: Channels = (),
         remove_evoked: bool = False,
     ) -> None:
-        order = None if order is None else check.whole_number(order, "order")
+        order = None if order is None else whole_number(order, "order")
         dataset = prepare(endog, fs=fs, trial=trial, exog=exog)
         exact = tuple(dataset.channel_positions(noiseless, "noiseless"))
         options = Options(trend, error_cov_type, noise_cov_type, exact, bool(remove_evoked))
@@ -174,7 +175,7 @@ class NoisyVAR(ModelSimulation):
             while largest > 1 and self._order_problem(largest):
                 largest -= 1
         else:
-            largest = check.whole_number(maxlags, "maxlags")
+            largest = whole_number(maxlags, "maxlags")
         if problem := self._order_problem(largest):
             raise ValueError(problem)
         return scan_orders(
@@ -241,43 +242,47 @@ class NoisyVAR(ModelSimulation):
         SmkemWarning
             One of its subclasses for each of `NoisyVARResults.diagnostics`.
         """
-        check.choice(method, "method", ("em", *OPTIMIZERS))
-        check.choice(penalty, "penalty", ("weak", None))
-        check.choice(cov_type, "cov_type", (None, *COV_TYPES))
-        maxiter = check.whole_number(maxiter, "maxiter", 0)
+        choice(method, "method", ("em", *OPTIMIZERS))
+        choice(penalty, "penalty", ("weak", None))
+        choice(cov_type, "cov_type", (None, *COV_TYPES))
+        maxiter = whole_number(maxiter, "maxiter", 0)
         if not isinstance(tolerance, Real) or not 0 < tolerance < np.inf:
             raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
-        if self._recording.given_scaling is not None:
-            self._check_refittable()
         progress = True if disp else progress
         if self._given_order is None and "_selection" not in vars(self):
             self._selection = self.select_order(progress=progress)
-        selection = None if self._given_order else self._selection
         start = None
         if start_params is not None:
-            values = self._all_params(start_params, transformed, includes_fixed)
-            self._standard(values)  # an unstable start is refused, not repaired
-            start = [self._map.to_theta(values)]
-        with one_blas_thread(), progress_bar("Fitting", None, progress) as bar:
-            estimate = fit(
-                self._problem(penalty is not None),
-                self._source,
-                starts=start,
-                warm_starts=selection._warm_starts(self.k_ar) if selection and not start else (),
-                method=method,
-                maxiter=maxiter,
-                tolerance=tolerance,
-                on_step=bar.update,
-            )
-            params = self._map.to_params(estimate.theta)
-            fixed = self._fixed_params or {}
-            for position in np.flatnonzero([name in fixed for name in self._map.names]):
-                params[position] = fixed[self._map.names[position]]
-            record = FitRecord.of(estimate, method, self._recording.log_jacobian, selection)
-            results = NoisyVARResults(self, params, record, cov_type)
+            start = self._all_params(start_params, transformed, includes_fixed)
+            self._standard(start)  # an unstable start is refused, not repaired
+        model = self._in_own_units()
+        with one_blas_thread(), model._fixing(self._fixed_params or {}):
+            with progress_bar("Fitting", None, progress) as bar:
+                settings = {"maxiter": maxiter, "tolerance": tolerance, "on_step": bar.update}
+                results = model._estimate(start, method, penalty, cov_type, **settings)
             for category, message in results._doubts:
                 warnings.warn(message, category, stacklevel=2)
         return results
+
+    def _estimate(
+        self,
+        start: FloatArray | None,
+        method: str,
+        penalty: str | None,
+        cov_type: str | None,
+        **settings: Any,
+    ) -> NoisyVARResults:
+        selection = None if self._given_order else self._selection
+        if start is not None:
+            settings["starts"] = [self._map.to_theta(start)]
+        elif selection is not None:
+            settings["warm_starts"] = selection._warm_starts(self.k_ar)
+        estimate = fit(self._problem(penalty is not None), self._source, method=method, **settings)
+        params = self._map.to_params(estimate.theta)
+        for name, value in (self._fixed_params or {}).items():
+            params[self._map.names.index(name)] = value  # exactly, not by way of standard units
+        record = FitRecord.of(estimate, method, self._recording.log_jacobian, selection)
+        return NoisyVARResults(self, params, record, cov_type)
 
     def _at_order(self, order: int, near: Parameters, penalty: str | None) -> NoisyVARResults:
         """A quiet fit of the same data at another order, which also starts from ``near``."""
@@ -290,9 +295,7 @@ class NoisyVAR(ModelSimulation):
         near = replace(near.with_order(order), sigma=near.sigma + inside, noise=near.noise + inside)
         with one_blas_thread():
             warm = [model._structure.pack(near)]
-            estimate = fit(model._problem(penalty is not None), self._source, warm_starts=warm)
-        record = FitRecord.of(estimate, "em", self._recording.log_jacobian, None)
-        return NoisyVARResults(model, model._map.to_params(estimate.theta), record, None)
+            return model._estimate(None, "em", penalty, None, warm_starts=warm)
 
     def _emptied(self) -> "NoisyVAR":
         """The same model with one missing row in place of its data."""
@@ -306,13 +309,17 @@ class NoisyVAR(ModelSimulation):
         model._setup(nothing, self._options, self._recording.scaling)
         return model
 
-    def _check_refittable(self) -> None:
+    def _in_own_units(self) -> "NoisyVAR":
+        """This model, or a copy that is rescaled if it took its scaling from an earlier fit."""
+        if self._recording.given_scaling is None:
+            return self
         if self._source.initial is not None:
             raise ValueError(
                 "This model continues another from its last state, and cannot be fitted. Use "
                 "append(..., refit=True)."
             )
-        self._check_fittable()
+        offset = self._recording.trend_offset
+        return self._from_dataset(self._dataset, self._options, self.k_ar, trend_offset=offset)
 
     def smooth(
         self,
@@ -323,7 +330,7 @@ class NoisyVAR(ModelSimulation):
         cov_type: str | None = None,
     ) -> NoisyVARResults:
         """Results at given parameters, without fitting. Smoothing happens on demand."""
-        check.choice(cov_type, "cov_type", (None, *COV_TYPES))
+        choice(cov_type, "cov_type", (None, *COV_TYPES))
         values = self._all_params(params, transformed, includes_fixed)
         return NoisyVARResults(self, values, None, cov_type)
 

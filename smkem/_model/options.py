@@ -1,12 +1,10 @@
 """Checks on what the user asks for, before any work is done."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
+from smkem._checks import choice
 from smkem._data import Dataset
 from smkem._estimation.parameters import Structure
 from smkem._estimation.recording import Recording
@@ -44,23 +42,6 @@ class Options:
             self.error_cov_type == "diagonal",
             self.noise_cov_type == "diagonal",
         )
-
-
-def choice(value: Any, argument: str, allowed: Collection[Any]) -> None:
-    if not (isinstance(value, str | None) and value in allowed):
-        raise ValueError(f"{argument} must be one of {list(allowed)}; got {value!r}.")
-
-
-def whole_number(value: Any, argument: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{argument} must be a whole number of at least {least}; got {value!r}.")
-    return int(value)
-
-
-def probability(value: Any, argument: str) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{argument} must lie between 0 and 1; got {value!r}.")
-    return float(value)
 
 
 def order_problem(structure: Structure, recording: Recording, dataset: Dataset) -> str | None:

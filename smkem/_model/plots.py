@@ -19,7 +19,10 @@ class PlotResults(LinkResults, ResidualResults):
 
     @property
     def _unit(self) -> str:
-        return "cycles per observation" if self._fs is None else "Hz"
+        if self._fs is None:
+            return "cycles per observation"
+        dated = isinstance(self.model._dataset.index(0), pd.DatetimeIndex | pd.PeriodIndex)
+        return "cycles per unit of time" if dated else "Hz"
 
     def plot_granger(
         self,

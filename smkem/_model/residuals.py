@@ -10,9 +10,9 @@ from scipy import stats
 from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 
+from smkem._checks import choice, whole_number
 from smkem._estimation import signals
 from smkem._model.core import ResultsCore
-from smkem._model.options import choice, whole_number
 from smkem._parallel import one_blas_thread
 from smkem._types import FloatArray
 

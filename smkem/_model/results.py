@@ -3,13 +3,13 @@
 from copy import copy
 from typing import Any
 
+from smkem._checks import probability
 from smkem._data import Dataset
 from smkem._estimation.gains import InitialState
 from smkem._estimation.signals import state_after
 from smkem._model import storage
 from smkem._model.covariance import CovarianceResults
 from smkem._model.forecasting import ForecastResults
-from smkem._model.options import probability
 from smkem._model.plots import PlotResults
 from smkem._model.summary import summarize
 
@@ -74,16 +74,16 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
     ) -> "NoisyVARResults":
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs is for refit=True.")
-        scaling = None if refit else self.model._recording.scaling
+        # A refit is a model of its own data, so it borrows neither the units nor the start.
+        scaling, initial = (None, None) if refit else (self.model._recording.scaling, initial)
         model = self.model._from_dataset(
             dataset, self.model._options, self.k_ar, scaling, initial, trend_offset
         )
         with model._fixing(self._fixed_params):
             if refit:
                 penalty = self.penalty if self._record else "weak"
-                settings = {"penalty": penalty, "cov_type": self.cov_type} | (fit_kwargs or {})
-                refitted: NoisyVARResults = model.fit(**settings)
-                return refitted
+                settings: dict[str, Any] = {"penalty": penalty, "cov_type": self.cov_type}
+                return model.fit(**settings | (fit_kwargs or {}))
             results = NoisyVARResults(model, self._values, None, self.cov_type)
         results._origin = self
         return results

@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tsa.vector_ar.var_model import ma_rep
 
+from smkem._checks import whole_number
 from smkem._estimation.gains import InitialState, System
 from smkem._estimation.parameters import Parameters
 from smkem._estimation.recording import trend_regressors
 from smkem._estimation.sweeps import accumulate
 from smkem._model.likelihood import ModelLikelihood
-from smkem._model.options import whole_number
 from smkem._spectral.var import cov_factor
 from smkem._types import FloatArray, Seed
 
@@ -148,7 +148,7 @@ class ModelSimulation(ModelLikelihood):
                 return np.asarray(cov_factor(cov) @ generator.normal(size=(rows, channels, count)))
             if np.size(values) != rows * channels or np.shape(values)[0] != rows:
                 raise ValueError(f"{argument} must have shape ({rows}, {channels}).")
-            return np.asarray(values, dtype=float).reshape(rows, channels, 1) / scale
+            return np.asarray(np.reshape(values, (rows, channels, 1)) / scale, dtype=float)
 
         states = np.zeros((rows + 1, system.states, count))
         if given[2] is None:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from smkem._checks import choice, probability, whole_number
 from smkem._inference import diagnostics, hypotheses
 from smkem._inference.hypotheses import KINDS, Outcome
 from smkem._inference.plain import PlainVAR, fit_plain
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._model.answers import HypothesisTest
 from smkem._model.core import ResultsCore
-from smkem._model.options import choice, probability, whole_number
 from smkem._types import Channels, IntArray, Seed
 from smkem._warnings import ConvergenceWarning
 

@@ -1,12 +1,11 @@
 """Checks on the numbers and names that describe a system."""
 
-import numbers
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smkem._types import Channels, FloatArray
+from smkem._types import FloatArray
 
 # Asymmetry or a negative eigenvalue of this size, in a correlation matrix, is put down to rounding.
 _ROUNDING = 1e-8
@@ -23,22 +22,6 @@ def real_array(values: ArrayLike, argument: str, *, allow_inf: bool = False) -> 
     if np.isnan(array).any() or (not allow_inf and np.isinf(array).any()):
         raise ValueError(f"{argument} must be finite, but it holds NaN or infinity.")
     return array
-
-
-def whole_number(value: object, argument: str, minimum: int = 1) -> int:
-    """Return ``value`` as an int of at least ``minimum``."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise ValueError(f"{argument} must be an integer of at least {minimum}; got {value!r}.")
-    return int(value)
-
-
-def sampling_rate(fs: float | None) -> float | None:
-    """Return ``fs`` as a positive float, or None."""
-    if fs is None:
-        return None
-    if isinstance(fs, bool) or not isinstance(fs, numbers.Real) or not 0 < fs < np.inf:
-        raise ValueError(f"fs must be a positive number of samples per unit of time; got {fs!r}.")
-    return float(fs)
 
 
 def lag_matrices(coefs: ArrayLike) -> FloatArray:
@@ -94,18 +77,3 @@ def covariance(values: ArrayLike, argument: str, names: Sequence[Hashable]) -> F
             "variances."
         )
     return (cov + cov.T) / 2
-
-
-def channel_positions(names: Sequence[Hashable], chosen: Channels, argument: str) -> list[int]:
-    """Return the positions of one named channel or of a list of them."""
-    if isinstance(chosen, str) or not isinstance(chosen, Iterable):
-        listed: list[Hashable] = [chosen]
-    else:
-        # A tuple may itself be a channel's name.
-        listed = [chosen] if isinstance(chosen, tuple) and chosen in names else list(chosen)
-    for name in listed:
-        if name not in names:
-            raise ValueError(f"{argument} names {name!r}, but the channels are {list(names)}.")
-    if not listed or len(set(listed)) < len(listed):
-        raise ValueError(f"{argument} must name at least one channel, and none twice.")
-    return [names.index(name) for name in listed]

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smkem._process.checks import channel_positions, real_array
+from smkem._checks import channel_positions
+from smkem._process.checks import real_array
 from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
 from smkem._spectral.state_space import StateSpace
 from smkem._types import Channels, FloatArray, IntArray

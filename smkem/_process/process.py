@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from smkem._checks import sampling_rate, whole_number
 from smkem._process import checks
 from smkem._process.measures import Measures, System
 from smkem._spectral import simulate_signal, spectral_radius
@@ -62,7 +63,7 @@ class NoisyVARProcess(Measures):
         self._sigma_u = checks.covariance(sigma_u, "sigma_u", self._names)
         noise_cov = np.zeros(k) if noise_cov is None else noise_cov
         self._noise_cov = checks.covariance(noise_cov, "noise_cov", self._names)
-        self._fs = checks.sampling_rate(fs)
+        self._fs = sampling_rate(fs)
         radius = spectral_radius(self._coefs)
         if radius >= 1 - _STABILITY_MARGIN:
             raise ValueError(
@@ -134,8 +135,8 @@ class NoisyVARProcess(Measures):
         DataFrame
             A column for each channel, indexed by ``time`` (0, 1, ...) or by (``trial``, ``time``).
         """
-        nobs = checks.whole_number(nobs, "nobs")
-        count = 1 if trials is None else checks.whole_number(trials, "trials")
+        nobs = whole_number(nobs, "nobs")
+        count = 1 if trials is None else whole_number(trials, "trials")
         rng = np.random.default_rng(rng)
         signal = simulate_signal(self._coefs, self._sigma_u, nobs, count, rng)
         if noise:

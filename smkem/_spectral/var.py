@@ -45,7 +45,7 @@ def _sum_by_doubling(power: FloatArray, cov: FloatArray, max_growth: float) -> F
         size = np.vdot(power, power)
         if not size < max_growth:
             return None
-        step = power.dot(cov).dot(power.T)  # on small matrices dot costs half of @
+        step: FloatArray = power.dot(cov).dot(power.T)  # on small matrices, twice as fast as @
         cov = cov + step
         # Each variance is judged against itself, so that a small one is as accurate as a large one.
         if size < _EPS and (np.abs(step.diagonal()) <= _EPS * np.abs(cov.diagonal())).all():

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from smkem._checks import whole_number
 from smkem._estimation import yule_walker
 from smkem._estimation.recording import Recording
 from smkem._estimation.windows import complete_stretches
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar
-from smkem._process.checks import whole_number
 from smkem._spectral.granger import Influence, link_spectra
 from smkem._spectral.state_space import StateSpace
 from smkem._types import FloatArray, Seed

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from smkem._checks import whole_number
 from smkem._parallel import progress_bar
-from smkem._process.checks import whole_number
 from smkem._process.process import trials_frame
 from smkem._types import FloatArray, Seed
 

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.polynomial.polynomial import polyval
 from scipy.linalg import block_diag
 
+from smkem._checks import channel_positions, whole_number
 from smkem._process import NoisyVARProcess
-from smkem._process.checks import channel_positions, whole_number
 from smkem._spectral import stationary_cov
 from smkem._spectral.state_space import StateSpace
 from smkem._types import FloatArray

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from smkem._checks import channel_positions
 from smkem._parallel import progress_bar
 from smkem._process import NoisyVARProcess
-from smkem._process.checks import channel_positions, real_array
+from smkem._process.checks import real_array
 from smkem._spectral import stationary_cov
 from smkem._types import Channels, FloatArray
 from smkem.theory._exact import require_process

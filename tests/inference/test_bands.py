@@ -26,7 +26,9 @@ def results():
     return NoisyVAR(SYSTEM.simulate(10, 600, rng=0), 1).fit()
 
 
-@pytest.mark.parametrize(("method", "draws"), [("posterior", 300), ("trials", 80), ("parametric", 80)])
+@pytest.mark.parametrize(
+    ("method", "draws"), [("posterior", 300), ("trials", 80), ("parametric", 80)]
+)
 def test_on_ample_data_every_method_agrees_with_the_delta_method(results, method, draws):
     def spectrum(params):
         return results.model.smooth(params).granger_spectrum(FREQS)["Y", "X"].to_numpy()
@@ -37,7 +39,7 @@ def test_on_ample_data_every_method_agrees_with_the_delta_method(results, method
     found = results.granger_bands(FREQS, method=method, draws=draws, alpha=0.3173, rng=0)
     assert found.converged
     assert found.lower.columns.equals(results.granger_spectrum().columns)
-    # A percentile of 80 draws is off by about 0.17 standard errors; this allows three times that.
+    # A percentile of 80 draws is off by about 0.17 standard errors; allow three times that.
     for limit, sign in ((found.lower, -1), (found.upper, 1)):
         assert_allclose((limit["Y", "X"] - spectrum(results.params)) / error, sign, atol=0.5)
 

@@ -19,7 +19,7 @@ def oscillator():
 def test_the_order_is_chosen_on_this_likelihood(oscillator):
     selection = oscillator.order_selection
     assert selection.bic == selection.hqic == 2
-    assert oscillator.k_ar == selection.order == selection.aic
+    assert oscillator.k_ar == selection.order == 2
     assert selection.ics.loc[oscillator.k_ar, "aic"] == pytest.approx(oscillator.aic, abs=0.5)
     assert "*" in str(selection.summary())
     assert oscillator.model.select_order(3).ics.index.tolist() == [1, 2, 3]

@@ -6,6 +6,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import dense
 import matplotlib.pyplot as plt
@@ -180,7 +181,7 @@ def test_every_inherited_name_answers_or_refuses(several, parent, name, tmp_path
         return member(*(values[parameter.name] for parameter in plain))
 
     if name in REFUSING[parent].split():
-        with pytest.raises((ValueError, NotImplementedError), match="trial|not supported|single"):
+        with pytest.raises((ValueError, NotImplementedError), match=r"trial|not supported|single"):
             use()
     else:
         answer = use()
@@ -284,3 +285,29 @@ def test_a_year_is_not_taken_for_a_position(series):
     assert results.predict("1998", "2001").index.tolist() == [1998, 1999, 2000, 2001]
     with pytest.raises(ValueError, match="'1998'"):
         results.predict(1998)
+
+
+def test_a_file_of_format_1_opens_whole():
+    results = NoisyVARResults.load(Path(__file__).parent / "saved" / "format1.npz")
+    assert (results.names, results.k_ar, results.n_trials) == (["X", "Ÿ"], 1, 2)
+    assert (results.process.fs, results.penalty, results.converged) == (4, "weak", True)
+    assert results.fixed_params == ["L1.X.Ÿ"]
+    assert results.order_selection.order == 1
+    assert str(results.forecast(trial="b").index[0]) == "2010Q1"
+    assert results.llf == pytest.approx(-253.4177179, abs=1e-6)
+    trials = np.split(results.model.endog - results.params[:2].to_numpy(), 2)
+    expected = dense.loglike(trials, results.coefs, results.sigma_u, results.noise_cov)
+    assert results.llf == pytest.approx(expected)
+
+
+def test_a_model_carried_to_other_units_is_refitted_in_its_own(series, single):
+    carried = single[0].apply(series[:300] * 1e-9).model.fit(penalty=None)
+    assert_allclose(carried.coefs, single[0].coefs, atol=1e-4)
+
+
+def test_one_channel_has_a_summary_and_no_links(series):
+    results = NoisyVAR(series["Y"], 2).fit()
+    assert "equation Y" in str(results.summary())
+    assert results.granger().empty
+    assert "no links" in str(results.granger_summary())
+    assert results.forecast(2).shape == (2,)

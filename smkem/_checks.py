@@ -1,0 +1,71 @@
+"""Checks on single arguments, which every layer words alike."""
+
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from smkem._types import Channels
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(item) for item in items]
+    if len(quoted) > limit:
+        return f"{', '.join(quoted[:limit])} and {len(quoted) - limit} more"
+    return ", ".join(quoted)
+
+
+def choice(value: Any, argument: str, allowed: Collection[Any]) -> None:
+    if not (isinstance(value, str | None) and value in allowed):
+        raise ValueError(f"{argument} must be one of {listing(allowed)}; got {value!r}.")
+
+
+def whole_number(value: object, argument: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{argument} must be an integer of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def probability(value: Any, argument: str) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{argument} must lie between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def sampling_rate(fs: Any) -> float | None:
+    if fs is None:
+        return None
+    if isinstance(fs, bool) or not isinstance(fs, Real) or not 0 < float(fs) < np.inf:
+        raise ValueError(f"fs must be a positive number of samples per unit of time; got {fs!r}.")
+    return float(fs)
+
+
+def channel_positions(
+    names: Sequence[Hashable], chosen: Channels, argument: str, *, allow_none: bool = False
+) -> list[int]:
+    """Positions of one channel or several. Integers are positions if no name is a number."""
+    listed: list[Any] = [chosen]
+    # A tuple may itself be a channel's name.
+    is_name = isinstance(chosen, str) or (isinstance(chosen, tuple) and chosen in names)
+    if isinstance(chosen, Iterable) and not is_name:
+        listed = list(chosen)
+    by_position = all(isinstance(name, str) for name in names)
+    positions: list[int] = []
+    for name in listed:
+        is_number = isinstance(name, Integral) and not isinstance(name, bool)
+        if isinstance(name, Hashable) and name in names:
+            positions.append(names.index(name))
+        elif by_position and is_number and name in range(len(names)):
+            positions.append(int(name))
+        else:
+            raise ValueError(
+                f"{argument} names {name!r}, which is not a channel. "
+                f"The channels are {listing(names)}."
+            )
+        if positions[-1] in positions[:-1]:
+            raise ValueError(f"{argument} names channel {name!r} twice. Name it once.")
+    if not (positions or allow_none):
+        raise ValueError(f"{argument} must name at least one channel.")
+    return positions
