@@ -8,7 +8,7 @@ from smkem._estimation.parameters import Parameters
 from smkem._inference.fitted import Fitted
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._spectral import companion
-from smkem._types import BoolArray, FloatArray
+from smkem._types import BoolArray, FloatArray, IntArray
 from smkem._warnings import (
     BoundaryWarning,
     ResidualWarning,
@@ -19,7 +19,7 @@ from smkem._warnings import (
 
 Doubt = tuple[type[SmkemWarning], str]
 
-# Standard error of a noise variance over the innovation variance, which sets Granger values.
+# A variance's standard error over the innovation variance, which sets the size of Granger values.
 _WEAK = 0.3
 _WHITENESS_LEVEL = 0.01
 _NEARLY_SINGULAR = 0.005
@@ -38,10 +38,9 @@ def _listed(names: Sequence[Hashable], chosen: BoolArray) -> str:
     return ", ".join(repr(name) for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
 
 
-def _noise_errors(fitted: Fitted) -> FloatArray:
-    """Standard errors of the noise variances; zero where they are not estimated."""
+def _variance_errors(fitted: Fitted, part: slice, rows: IntArray) -> FloatArray:
+    """Standard errors of a covariance's diagonal, from its root; zero where it is not estimated."""
     structure = fitted.problem.structure
-    part, (rows, _) = structure.noise_part, structure.noise_entries
     slopes = 2 * fitted.theta[part] * (rows == np.arange(structure.channels)[:, None])
     cov = fitted.rough_covariance[part, part]
     # The second term matters for a root near zero, where the variance is its square.
@@ -50,9 +49,13 @@ def _noise_errors(fitted: Fitted) -> FloatArray:
 
 
 def _identification(fitted: Fitted, names: Sequence[Hashable]) -> Iterator[Doubt]:
-    parameters, errors = fitted.parameters, _noise_errors(fitted)
+    parameters, structure = fitted.parameters, fitted.problem.structure
+    errors = _variance_errors(fitted, structure.noise_part, structure.noise_entries[0])
+    own_errors = _variance_errors(fitted, structure.sigma_part, structure.sigma_entries[0])
     noise, innovation = parameters.noise.diagonal(), parameters.sigma.diagonal()
-    if (weak := errors > _WEAK * innovation).any():
+    # An innovation variance has a sampling error even without noise, which is no sign of this.
+    excess = own_errors - innovation * np.sqrt(2 / fitted.source.recording.observed)
+    if (weak := (np.maximum(errors, excess) > _WEAK * innovation) & (errors > 0)).any():
         yield (
             WeakIdentificationWarning,
             f"The noise in {_listed(names, weak)} is weakly identified: the data hardly tell it "

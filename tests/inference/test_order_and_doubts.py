@@ -43,6 +43,7 @@ def test_links_by_order(oscillator):
 @pytest.mark.parametrize(
     ("name", "order", "category"),
     [
+        ("paper AR(1)", 1, smkem.WeakIdentificationWarning),
         ("paper AR(2)", 2, smkem.WeakIdentificationWarning),
         ("oscillator", 1, smkem.ResidualWarning),
     ],
