@@ -9,4 +9,5 @@ default_role = "code"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
-napoleon_use_ivar = True
+# As a plain list: attributes of one name in several classes would make ambiguous links.
+napoleon_custom_sections = [("Attributes", "params_style")]

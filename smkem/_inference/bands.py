@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import stats
 
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
@@ -114,11 +113,4 @@ def limits(
     parts = [thetas[first:last] for first, last in chunks(0, len(thetas), 50)]
     task = partial(_spectra, structure, freqs)
     spectra = parallel_map(task, parts, description="Spectra", n_jobs=n_jobs, progress=progress)
-    bounds = np.quantile(np.concatenate(spectra), [alpha / 2, 1 - alpha / 2], axis=0)
-    # Every draw's spectrum is positive, so percentiles alone could never hold an absent link.
-    for caused, causing in np.argwhere(~np.eye(structure.channels, dtype=bool)):
-        link = thetas[:, structure.coef_positions[:, caused, causing]]
-        centre, cov = link.mean(axis=0), np.atleast_2d(np.cov(link, rowvar=False))
-        if centre @ np.linalg.pinv(cov) @ centre <= stats.chi2.isf(alpha, len(centre)):
-            bounds[0, :, caused, causing] = 0
-    return np.asarray(bounds)
+    return np.asarray(np.quantile(np.concatenate(spectra), [alpha / 2, 1 - alpha / 2], axis=0))

@@ -83,7 +83,7 @@ class LinkResults(TestResults, Measures):
             The level at which ``verdict`` reads the adjusted p-values.
         adjust : {"holm", "bonferroni", "fdr_bh", "fdr_by", None}
             The adjustment for testing all links.
-        causing, caused : name or list of names, optional
+        causing, caused : name or list, optional
             Ask for the one link from a group to a group.
         conditional : bool
             If False, with more than two channels, sizes ignore the other channels. There is no
@@ -242,7 +242,7 @@ class LinkResults(TestResults, Measures):
         -------
         GrangerBands
             With ``lower`` and ``upper``. The lower limit is zero throughout for a link whose
-            coefficients the draws cannot tell from zero.
+            unadjusted p-value in `granger` is above ``alpha``.
         """
         alpha = probability(alpha, "alpha")
         choice(method, "method", bands.METHODS)
@@ -268,6 +268,9 @@ class LinkResults(TestResults, Measures):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         links = self._link_index()
         causing, caused = links.codes
+        # Every draw's spectrum is positive, so percentiles alone could never hold an absent link.
+        absent = ~(self.granger(n_jobs=n_jobs, progress=progress)["pvalue"] <= alpha).to_numpy()
+        limits[0][:, caused[absent], causing[absent]] = 0
         lower, upper = (pd.DataFrame(limit[:, caused, causing], axis, links) for limit in limits)
         return GrangerBands(
             lower,

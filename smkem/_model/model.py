@@ -58,7 +58,7 @@ class NoisyVAR(ModelSimulation):
         Form of ``sigma_u``.
     noise_cov_type : {"diagonal", "unstructured"}
         Form of ``noise_cov``; the second allows noise that channels share.
-    noiseless : name or list of names
+    noiseless : name or list
         Channels that are measured exactly.
     remove_evoked : bool
         Take the across-trial mean at each time as the mean, in place of ``trend``.

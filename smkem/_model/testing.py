@@ -119,7 +119,7 @@ class TestResults(ResultsCore):
 
         Parameters
         ----------
-        caused, causing : name or list of names
+        caused, causing : name or list
             In statsmodels' order; pass them by keyword. ``causing`` defaults to all the others.
         kind : {"lr", "wald", "bootstrap"}
             The likelihood ratio keeps its level best. Wald needs no refit, but finds too many

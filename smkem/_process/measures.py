@@ -73,7 +73,7 @@ class Measures:
         conditional : bool
             Whether both predictions also use the past of all other channels. If False the other
             channels are ignored, so that an indirect path counts as a link.
-        causing, caused : name or list of names, optional
+        causing, caused : name or list, optional
             Ask for the one link from a group to a group, labelled like ``"a+b"``. If only one
             side is given, the other is all the remaining channels.
 

@@ -32,7 +32,7 @@ def noise_effects(
         The signal. Its own ``noise_cov`` is set aside in favour of ``levels``.
     levels : array_like
         Variances of the noise, as multiples of each channel's signal variance.
-    channels : name or list of names, optional
+    channels : name or list, optional
         The channels that get the noise; all by default.
     conditional : bool
         As in `NoisyVARProcess.granger`.
