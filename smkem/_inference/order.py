@@ -24,6 +24,7 @@ from smkem._parallel import one_blas_thread, parallel_map, progress_bar, worker_
 from smkem._types import FloatArray
 
 _CRITERIA = ("aic", "bic", "hqic")
+_SCANNED_COEFFICIENTS = 1000
 _PATIENCE = 2
 _LONGEST_PATIENCE = 5
 # Criteria differ by whole units, so a rough climb is enough.
@@ -51,6 +52,15 @@ class OrderSelection:
 
     def _warm_starts(self, order: int) -> Sequence[FloatArray]:
         return self._thetas[order - 1 : order]
+
+    @property
+    def _notes(self) -> list[str]:
+        if self.order < len(self.ics):
+            return []
+        return [
+            f"The chosen order, {self.order}, is the largest that was tried, and too low an order "
+            "makes false links. If the data allow, check a higher one."
+        ]
 
     def summary(self) -> Any:
         """A table of the criteria, in which a star marks each one's minimum."""
@@ -90,10 +100,11 @@ def _lag_price(recording: Recording) -> float:
 
 
 def suitable_maximum(recording: Recording) -> int:
-    """Schwert's rule, held to five observations a coefficient and to half the longest trial."""
-    rows = int(recording.observed.min())
-    limits = 12 * (rows / 100) ** 0.25, rows / (5 * recording.channels), max(recording.lengths) / 2
-    return max(int(min(*limits, 30)), 1)
+    """Schwert's rule, held to what the sample can bear and to what can be scanned in minutes."""
+    rows, channels = int(recording.observed.min()), recording.channels
+    bearable = min(rows / (5 * channels), max(recording.lengths) / 2)
+    affordable = max(_SCANNED_COEFFICIENTS / channels**2, 2)
+    return max(int(min(12 * (rows / 100) ** 0.25, bearable, affordable, 30)), 1)
 
 
 def _fresh_climb(task: tuple[Objective, FloatArray]) -> FloatArray:

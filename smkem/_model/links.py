@@ -150,6 +150,7 @@ class LinkResults(TestResults, Measures):
         if "verdict" not in table:
             raise ValueError("Only conditional links are tested; leave out conditional=False.")
         notes = [message for _, message in self._doubts]
+        notes += self.order_selection._notes if self.order_selection else []
         if table.attrs["test"] == "Wald":
             notes.append(
                 "Wald tests find too many links where the noise is weakly identified. Confirm "

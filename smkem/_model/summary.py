@@ -58,6 +58,7 @@ def summarize(results: "NoisyVARResults", alpha: float, title: str) -> Any:
     if results.cov_type != "none" and np.isnan(np.asarray(results.bse)[results._free]).any():
         notes.append("A parameter on its boundary, or in a flat direction, has no standard error.")
     notes += [f"{category.__name__}: {message}" for category, message in results._doubts]
+    notes += results.order_selection._notes if results.order_selection else []
     if len(results.names) > 1:
         notes.append(_reversal_note(results))
     numbered = (f"[{number}] {note}" for number, note in enumerate(notes, 1))

@@ -89,3 +89,11 @@ def test_time_reversal_equals_a_fit_to_the_reversed_data():
     table = forward.time_reversal()
     assert_allclose(table["reversed_net_gc"], backward.net_granger(), atol=1e-4)
     assert table["reverses"].all()
+
+
+def test_an_order_at_the_end_of_the_scan_is_pointed_out(oscillator):
+    results = NoisyVAR(SYSTEMS["oscillator"].simulate(5, 400, rng=0)).fit()
+    assert results.order_selection.ics.index.tolist() == [1, 2]
+    for text in (results.summary(), results.granger_summary()):
+        assert "largest that was tried" in str(text)
+    assert "largest" not in str(oscillator.summary())
