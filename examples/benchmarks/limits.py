@@ -64,7 +64,7 @@ def furnace(rng, data):
 
 
 if __name__ == "__main__":
-    rows = study.run(measure, study.arguments(__doc__, 50, CASES), needs_data=["furnace"])
+    rows = study.run(measure, study.arguments(__doc__, 30, CASES), needs_data=["furnace"])
     wrong = rows[rows["case"] != "furnace"].dropna(axis=1, how="all")
     if len(wrong):
         table = wrong.drop(columns="number").groupby(["case", "order"], observed=True).mean()
