@@ -82,7 +82,7 @@ def cross_covariances(
         The system.
     maxlag : int
         Lags run from ``-maxlag`` to ``maxlag``.
-    channels : pair of names, optional
+    channels : pair, optional
         The first and the second channel. Needed if there are more than two.
     noise : bool
         Whether to describe the noisy channels rather than the signal.
