@@ -190,7 +190,7 @@ def _calendar_step(labels: pd.DatetimeIndex, within: BoolArray) -> tuple[Step, I
     local = labels.tz_localize(None).to_numpy()
     days = local.astype("datetime64[D]")
     time_of_day = local - days
-    if (np.diff(time_of_day)[within] != np.timedelta64(0)).any():
+    if (np.diff(time_of_day)[within] != np.timedelta64(0, "s")).any():
         return None
     if found := _months(days, within) or _business_days(days, within):
         return found
@@ -221,7 +221,8 @@ def _months(days: NDArray[Any], within: BoolArray) -> tuple[Step, IntArray] | No
     if not exact:
         return None
     size, counts = exact
-    first, last = months.astype(days.dtype), (months + 1).astype(days.dtype) - 1
+    first = months.astype(days.dtype)
+    last = (months + np.timedelta64(1, "M")).astype(days.dtype) - np.timedelta64(1, "D")
     anchors = (
         first,
         last,
