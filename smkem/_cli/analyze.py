@@ -6,7 +6,15 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from smkem._cli.terminal import complain, paragraph, positive_number, printable, whole_number
+from smkem._cli.terminal import (
+    add_out,
+    add_seed,
+    complain,
+    paragraph,
+    positive_number,
+    printable,
+    whole_number,
+)
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -17,13 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Give several columns with spaces or commas between them, after FILE."
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="a CSV, TSV, .xlsx, .npy, .npz or .mat file")
-    add(
-        "--out",
-        type=Path,
-        default=Path("smkem-report"),
-        metavar="DIR",
-        help="folder for the report and tables (default: %(default)s)",
-    )
+    add_out(add, "smkem-report", "the report and tables")
     add("--json", action="store_true", help="print the result as JSON instead of words")
     _add_data_options(parser.add_argument_group("choosing the data"))
     _add_model_options(parser.add_argument_group("the model"))
@@ -81,7 +83,7 @@ def _add_model_options(group: Any) -> None:
         help="draw confidence bands (default: unless the model is large)",
     )
     add("--draws", type=whole_number(20), metavar="N", help="draws behind the bands")
-    add("--seed", type=whole_number(0), default=0, help="for random draws (default: %(default)s)")
+    add_seed(add, "random draws")
     add("--jobs", type=_jobs, metavar="N", help="processes to use, or -1 for one a core")
 
 

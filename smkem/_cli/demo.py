@@ -1,26 +1,17 @@
 """``smkem demo``: a system whose truth is known, seen by a plain VAR and by the corrected fit."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from smkem._cli.terminal import complain, paragraph, whole_number
+from smkem._cli.terminal import add_out, add_seed, complain, paragraph
 
 _TRIALS, _POINTS = 100, 50
 _FIGURE = "granger.png"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("smkem-demo"),
-        metavar="DIR",
-        help="folder for the figure (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--seed", type=whole_number(0), default=0, help="for the simulation (default: %(default)s)"
-    )
+    add_out(parser.add_argument, "smkem-demo", "the figure")
+    add_seed(parser.add_argument, "the simulation")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import argparse
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from smkem._cli.terminal import paragraph, whole_number
+from smkem._cli.terminal import add_out, add_seed, paragraph
 from smkem._report.output import check_destination, staged_folder
 
 if TYPE_CHECKING:
@@ -25,21 +24,13 @@ _FILES = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("smkem-paper"),
-        metavar="DIR",
-        help="folder for the figures and tables (default: %(default)s)",
-    )
+    add_out(parser.add_argument, "smkem-paper", "the figures and tables")
     parser.add_argument(
         "--quick",
         action="store_true",
         help="a twentieth of the neural data, of the resamples and of the repeated data sets",
     )
-    parser.add_argument(
-        "--seed", type=whole_number(0), default=0, help="seed of the simulations (default: 0)"
-    )
+    add_seed(parser.add_argument, "the simulations")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,4 +1,4 @@
-"""What the subcommands share: argument types, and text that is safe to print."""
+"""What the subcommands share: arguments and their types, and text that is safe to print."""
 
 import argparse
 import math
@@ -6,6 +6,7 @@ import re
 import sys
 import textwrap
 from collections.abc import Callable
+from pathlib import Path
 
 
 def printable(text: str) -> str:
@@ -45,3 +46,12 @@ def positive_number(below: float = math.inf) -> Callable[[str], float]:
         return value
 
     return parse
+
+
+def add_out(add: Callable[..., object], default: str, contents: str) -> None:
+    described = f"folder for {contents} (default: %(default)s)"
+    add("--out", type=Path, default=Path(default), metavar="DIR", help=described)
+
+
+def add_seed(add: Callable[..., object], purpose: str) -> None:
+    add("--seed", type=whole_number(0), default=0, help=f"for {purpose} (default: %(default)s)")
