@@ -75,11 +75,11 @@ def _posterior(
         estimate = fit(problem, fitted.source, warm_starts=[fitted.theta])
         fitted = Fitted(problem, estimate.theta, fitted.source)
     structure, free = fitted.problem.structure, fitted.problem.free
-    covariance, objective = fitted.rough_covariance, fitted.objective
+    objective = fitted.objective
     generator, each = np.random.default_rng(rng), -(-count // _CHAINS)
     while True:
         rngs = child_generators(generator, _CHAINS)
-        chains = [Chain(objective, fitted.theta, covariance, each, stream) for stream in rngs]
+        chains = [Chain(objective, fitted.theta, each, stream) for stream in rngs]
         thetas = np.array(
             parallel_map(Chain.run, chains, description="Chains", n_jobs=n_jobs, progress=progress)
         )

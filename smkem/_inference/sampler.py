@@ -2,6 +2,9 @@
 
 The chains move in the covariances, not in their roots: the ridge along which noise trades off
 against innovations is nearly straight there. A path that reaches zero noise is reflected.
+
+In the coefficients the ridge is thin and bends, so the curvature at its top would send a chain into
+the walls elsewhere. The warm-up averages the curvature over the places that it visits.
 """
 
 from dataclasses import dataclass
@@ -12,20 +15,28 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import lapack
 
-from smkem._estimation.objective import Objective
+from smkem._estimation.ascent import invert_curvature
+from smkem._estimation.objective import Objective, Point
 from smkem._types import FloatArray, IntArray
 
 _ACCEPTANCE = 0.75
-_MOST_STEPS = 14
+_MOST_STEPS = 20
 _MOST_REFLECTIONS = 100
-_WARM_UP = 40
+# The warm-up: stretches that each renew the metric, then one that only sets the step.
+_EXPLORING = (10, 12, 18)
+_SETTLING = 20
 
 
 class _State(NamedTuple):
     position: FloatArray
-    theta: FloatArray
+    point: Point
     log_density: float
     gradient: FloatArray
+
+
+class _Metric(NamedTuple):
+    basis: FloatArray  # the velocity for each unit of momentum
+    width: float  # of the density along its widest direction, in those units
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,6 @@ class Chain:
 
     objective: Objective
     centre: FloatArray
-    covariance: FloatArray  # of theta
     draws: int
     rng: np.random.Generator
 
@@ -80,39 +90,76 @@ class Chain:
         gradient[pivots] -= 1 / theta[pivots]
         gradient[squared] /= 2 * theta[squared]
         gradient[part] = np.linalg.solve(self._sigma_slopes(theta).T, gradient[part])
-        return _State(position, theta, point.value - np.log(np.abs(theta[pivots])).sum(), gradient)
+        return _State(position, point, point.value - np.log(np.abs(theta[pivots])).sum(), gradient)
 
-    def run(self) -> FloatArray:
-        """Return ``theta`` for each draw after the warm-up."""
-        free, squared, part = self.objective.problem.free, self._squared, self._sigma_part
-        position, slopes = self.centre.copy(), self._sigma_slopes(self.centre)
-        position[squared] **= 2
-        position[part] = slopes @ self.centre[part] / 2
+    def _slopes(self, theta: FloatArray) -> FloatArray:
+        """Derivatives of the position (rows) by ``theta``."""
+        slopes, squared, part = np.eye(len(theta)), self._squared, self._sigma_part
+        slopes[squared, squared] = 2 * theta[squared]
+        slopes[part, part] = self._sigma_slopes(theta)
+        return slopes
+
+    def _stiffness(self, point: Point) -> FloatArray:
+        """The curvature in the chain's coordinates, over the free ones."""
+        problem, squared = self.objective.problem, self._squared
+        curvature = self.objective.curvature(point)
+        if problem.penalty is not None:
+            # The density is flat at zero noise, where the penalty's curvature has no bound.
+            shrink = (point.theta[squared] / self.centre[squared]) ** 4
+            bend = problem.penalty.curvature(point.theta)[squared]
+            curvature[squared, squared] -= (1 - np.minimum(shrink, 1)) * bend
+        inverse = np.linalg.inv(self._slopes(point.theta))
+        return np.asarray((inverse.T @ curvature @ inverse)[np.ix_(problem.free, problem.free)])
+
+    def _metric(self, stiffnesses: list[FloatArray]) -> _Metric:
+        """From the mean of these; the first is the centre's, which says how long the ridge is."""
+        free, mean = self.objective.problem.free, np.mean(stiffnesses, axis=0)
         basis = np.zeros((len(free), free.sum()))
-        basis[free] = np.linalg.cholesky(self.covariance[np.ix_(free, free)])
-        basis[squared] *= 2 * self.centre[squared, None]
-        basis[part] = slopes @ basis[part]
-        state, steps = self._at(position), [0.7 * basis.shape[1] ** -0.25]
-        assert state is not None
-        for iteration in range(_WARM_UP):
-            state, acceptance = self._transition(state, basis, steps[-1])
+        basis[free] = np.linalg.cholesky(invert_curvature(mean))
+        least = np.linalg.eigvalsh(basis[free].T @ stiffnesses[0] @ basis[free])[0]
+        return _Metric(basis, float(np.clip(least, 1e-4, 1)) ** -0.5)
+
+    def _tuned(self, state: _State, metric: _Metric, length: int) -> tuple[list[_State], float]:
+        """The states of a stretch of warm-up, and the step that suits it."""
+        states, steps = [], [0.7 * metric.basis.shape[1] ** -0.25]
+        for iteration in range(length):
+            state, acceptance = self._transition(state, metric, steps[-1])
+            states.append(state)
             steps.append(
                 steps[-1] * np.exp((acceptance - _ACCEPTANCE) / np.sqrt(1 + iteration / 4))
             )
-        step, thetas = stats.gmean(steps[_WARM_UP // 3 :]), []
+        return states, float(stats.gmean(steps[length // 3 :]))
+
+    def run(self) -> FloatArray:
+        """Return ``theta`` for each draw after the warm-up."""
+        position, part = self.centre.copy(), self._sigma_part
+        position[self._squared] **= 2
+        position[part] = self._sigma_slopes(self.centre) @ self.centre[part] / 2
+        state = self._at(position)
+        assert state is not None
+        stiffnesses = [self._stiffness(state.point)]
+        for length in _EXPLORING:
+            states, _ = self._tuned(state, self._metric(stiffnesses), length)
+            stiffnesses += [self._stiffness(seen.point) for seen in states[::-2]]
+            state = states[-1]
+        metric = self._metric(stiffnesses)
+        states, step = self._tuned(state, metric, _SETTLING)
+        state, thetas = states[-1], []
         for _ in range(self.draws):
-            state, _ = self._transition(state, basis, step)
-            thetas.append(state.theta)
+            state, _ = self._transition(state, metric, step)
+            thetas.append(state.point.theta)
         return np.array(thetas)
 
-    def _transition(self, start: _State, basis: FloatArray, step: float) -> tuple[_State, float]:
+    def _transition(self, start: _State, metric: _Metric, step: float) -> tuple[_State, float]:
         """One leapfrog path of about a quarter turn, and Metropolis' verdict on its end."""
+        basis = metric.basis
         momentum = np.asarray(self.rng.standard_normal(basis.shape[1]))
         jitter, length, threshold = self.rng.random(3)
-        step *= 0.6 + 0.6 * jitter  # a varied step gets through the narrow parts of a ridge
+        # Now and then a far smaller step, without which a chain sticks where the ridge narrows.
+        step *= 1.2 * (1 - jitter) ** 0.4
         energy = momentum @ momentum / 2 - start.log_density
         state, error = start, 0.0
-        for _ in range(int(np.clip(round((1.3 + length) / step), 1, _MOST_STEPS))):
+        for _ in range(int(np.clip(round((1.3 + length) * metric.width / step), 1, _MOST_STEPS))):
             momentum += step / 2 * (state.gradient @ basis)
             position = self._drift(state.position, momentum, basis, step)
             if position is None or (moved := self._at(position)) is None:
