@@ -20,7 +20,7 @@ class BoundaryWarning(SmkemWarning):
 
 
 class ResidualWarning(SmkemWarning):
-    """The residuals are not white, or are far from Gaussian: the model misses something."""
+    """The residuals are not white, or have outliers: the model misses something."""
 
 
 class UnitRootWarning(SmkemWarning):

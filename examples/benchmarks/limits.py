@@ -38,14 +38,15 @@ def measure(case, number, rng, data):
     for order in (2, None):
         results = smkem.NoisyVAR(frame, order, noise_cov_type=kind).fit(tolerance=1e-3)
         noise, link = results.noise_cov, {"caused": "Y", "causing": "X"}
+        doubts = results.diagnostics()["message"]
         rows.append(
             {
                 "order": "given" if order else "chosen",
                 "false links": results.test_causality(**link).pvalue < 0.05,
                 "plain VAR": results.plain_causality(**link).pvalue < 0.05,
-                "not white": "ResidualWarning" in set(results.diagnostics()["warning"]),
-                "any warning": not results.diagnostics().empty,
-                "not normal": results.test_normality()[:, 1].min() < 0.005,
+                "not white": any("not white" in doubt for doubt in doubts),
+                "outliers": any("outliers" in doubt for doubt in doubts),
+                "any warning": not doubts.empty,
                 "size over truth": results.process.granger().loc[("Y", "X"), "gc"]
                 / SYSTEM.granger().loc[("Y", "X"), "gc"],
                 "noise correlation": noise[0, 1] / np.sqrt(noise[0, 0] * noise[1, 1]),
@@ -64,7 +65,7 @@ def furnace(rng, data):
 
 
 if __name__ == "__main__":
-    rows = study.run(measure, study.arguments(__doc__, 30, CASES), needs_data=["furnace"])
+    rows = study.run(measure, study.arguments(__doc__, 100, CASES, seed=1), needs_data=["furnace"])
     wrong = rows[rows["case"] != "furnace"].dropna(axis=1, how="all")
     if len(wrong):
         table = wrong.drop(columns="number").groupby(["case", "order"], observed=True).mean()

@@ -4,6 +4,7 @@ Once the filter has forgotten its start after ``K`` steps, an observation's dens
 past equals its density given the last ``K`` points, which depends on the data through that scatter.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -84,18 +85,20 @@ def remainders(
     return added, subtracted
 
 
+def window_pieces(stretches: list[Segment], past: int) -> Iterator[Segment]:
+    """Short, overlapping segments that between them hold each window once."""
+    for trial, start, stop in stretches:
+        for first, last in chunks(start, stop - past, 1 << 12):
+            yield Segment(trial, first, last + past)
+
+
 def window_scatter(recording: Recording, stretches: list[Segment], past: int) -> Windows:
     """One pass gives the first block row; the others differ from it at the stretches' ends."""
     width = recording.channels + recording.regressors
     # Lagged sums as one large matrix product: far faster than a thin product for each lag.
     products = np.zeros((_ROW_BLOCK * width, (_ROW_BLOCK + past) * width))
     edge_change = np.zeros((past * width, past * width))
-    pieces = (
-        Segment(trial, first, last + past)
-        for trial, start, stop in stretches
-        for first, last in chunks(start, stop - past, 1 << 12)
-    )
-    for bundle in bundles(pieces, 1 << 12):
+    for bundle in bundles(window_pieces(stretches, past), 1 << 12):
         rows = recording.read(*bundle)
         leading = rows.copy()  # the rows at which a window begins
         ends = np.cumsum([stop - start for _, start, stop in bundle])

@@ -6,6 +6,7 @@ import numpy as np
 
 from smkem._estimation.parameters import Parameters
 from smkem._inference.fitted import Fitted
+from smkem._inference.outliers import find_outliers
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._spectral import companion
 from smkem._types import BoolArray, FloatArray, IntArray
@@ -22,6 +23,8 @@ Doubt = tuple[type[SmkemWarning], str]
 # A variance's standard error over the innovation variance, which sets the size of Granger values.
 _WEAK = 0.3
 _WHITENESS_LEVEL = 0.01
+# Of the squared errors; long recordings always have a few stray rows, which do no harm.
+_OUTLIER_SHARE = 0.02
 _NEARLY_SINGULAR = 0.005
 # Dickey and Fuller's 5% points of nobs * (1 - root), by the number of trend terms.
 _DICKEY_FULLER = {"n": 8.1, "c": 14.1, "ct": 21.8}
@@ -88,6 +91,15 @@ def _residuals(fitted: Fitted) -> Iterator[Doubt]:
             f"The residuals are not white (portmanteau test to lag {lags}, p = {pvalue:.2g}), "
             "which can make false links. Try a higher order, or noise_cov_type='unstructured' if "
             "the channels share noise.",
+        )
+    outliers = find_outliers(fitted.source, fitted.problem.structure.order)
+    if outliers.share > _OUTLIER_SHARE:
+        yield (
+            ResidualWarning,
+            f"The data have outliers: {outliers.count} row(s) lie far from what their past "
+            f"predicts, by up to {outliers.farthest:.1f} standard deviations. Outliers that hit "
+            "several channels make false links. If they are faults of measurement, mark them as "
+            "missing.",
         )
 
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import whiteness
+from smkem._inference import outliers, whiteness
 from smkem.paper import reference_systems
 
 SYSTEMS = reference_systems()
@@ -67,6 +67,35 @@ def test_boundaries():
     singular = NoisyVARProcess(np.diag([0.8, -0.7]), np.ones((2, 2)), [0.01, 0.01])
     with pytest.warns(smkem.BoundaryWarning, match="innovation covariance"):
         NoisyVAR(singular.simulate(20, 300, rng=0), 1).fit(penalty=None)
+
+
+def test_outliers_are_warned_of_until_they_are_marked_missing():
+    data = SYSTEMS["oscillator"].simulate(50, 10, rng=0)
+    hit = data.index[[70, 333]]
+    data.loc[hit] += 40
+    with pytest.warns(smkem.ResidualWarning, match="outliers"):
+        NoisyVAR(data, 2).fit()
+    data.loc[hit] = np.nan
+    assert not any("outliers" in m for m in NoisyVAR(data, 2).fit().diagnostics()["message"])
+
+
+@pytest.mark.parametrize("lengths", [[9000], [30, 2, 45, 30] * 5])
+def test_outliers_are_those_of_a_regression_within_trials(lengths):
+    rng = np.random.default_rng(0)
+    trials = [SYSTEMS["oscillator"].simulate(n, rng=rng).to_numpy(copy=True) for n in lengths]
+    trials[0][[10, 29]] += 50
+    trials[0][20, 1] = np.nan
+    runs = np.array(
+        [trial[t - 2 : t + 1].ravel() for trial in trials for t in range(2, len(trial))]
+    )
+    runs = runs[np.isfinite(runs).all(axis=1)]
+    past = np.column_stack([runs[:, :4], np.ones(len(runs))])
+    errors = runs[:, 4:] - past @ np.linalg.lstsq(past, runs[:, 4:], rcond=None)[0]
+    squares = np.sum(errors @ np.linalg.inv(errors.T @ errors / len(runs)) * errors, axis=1)
+    far = squares[squares > -2 * np.log(0.001 / len(runs))]
+    found = outliers.find_outliers(NoisyVAR(trials, 2)._source, 2)
+    assert found.count == len(far) >= 2
+    assert_allclose([found.farthest**2, found.share], [far.max(), far.sum() / squares.sum()])
 
 
 def test_the_compressed_portmanteau_is_that_of_the_residuals():
