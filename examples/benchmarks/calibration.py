@@ -1,7 +1,8 @@
 """How often the tests call an absent link real at the 5% level, and how often they find a real one.
 
 Every data set tests up to four absent links, at the true order and at the chosen one. The first
-fifty also test one real link, run the Wald test, and try the order of each criterion.
+hundred also test one real link and run the Wald test. The first fifty also give the test each
+rule's order as if it were known, which leaves out the check with a further lag.
 """
 
 import numpy as np
@@ -12,7 +13,10 @@ import smkem
 
 NETWORKS = ["ex2a", "ex2b", "ex3"]
 CASES = [*study.REFERENCE, "one series", *NETWORKS, "random"]
-THOROUGH = 50
+RULES = {"default": "default rule", "aic": "AIC", "hqic": "HQIC", "bic": "BIC"}
+WITH_POWER, WITH_RULES = 100, 50
+# P-values need far less precision than the default tolerance gives.
+TOLERANCE = 1e-3
 
 
 def simulate(case, rng, data):
@@ -28,56 +32,63 @@ def measure(case, number, rng, data):
     system, frame = simulate(case, rng, data)
     present, others = system.coefs.any(axis=0), ~np.eye(len(system.names), dtype=bool)
     links = list(rng.permutation(np.argwhere(~present & others))[:4])
-    # P-values need far less precision than the default tolerance gives.
-    chosen = smkem.NoisyVAR(frame).fit(tolerance=1e-3)
-    orders = {"given": system.k_ar, "chosen": chosen.k_ar}
-    if number < THOROUGH:
+    if number < WITH_POWER:
         links.append(rng.choice(np.argwhere(present & others)))
-        orders |= chosen.order_selection.selected_orders
-    fits, rows = {chosen.k_ar: chosen}, []
-    for rule, order in orders.items():
-        if order not in fits:
-            fits[order] = smkem.NoisyVAR(frame, order).fit(tolerance=1e-3)
+    chosen = smkem.NoisyVAR(frame).fit(tolerance=TOLERANCE)
+    orders = {"given": system.k_ar}
+    if number < WITH_RULES:
+        orders |= {"default": chosen.k_ar, **chosen.order_selection.selected_orders}
+    given = {
+        order: smkem.NoisyVAR(frame, order).fit(
+            chosen.params if order == chosen.k_ar else None, tolerance=TOLERANCE
+        )
+        for order in set(orders.values())
+    }
+    rows = []
+    for rule, results in {"chosen": chosen, **{r: given[o] for r, o in orders.items()}}.items():
         for caused, causing in links:
             real = present[caused, causing]
-            if real and rule not in ("given", "chosen"):
+            if real and rule in RULES:
                 continue
             sides = {"caused": system.names[caused], "causing": system.names[causing]}
-            row = {"rule": rule, "real": real, "excess": order - system.k_ar}
-            row["lr"] = fits[order].test_causality(**sides).pvalue
-            row["plain"] = fits[order].plain_causality(**sides).pvalue
-            if rule == "given" and number < THOROUGH and np.isfinite(fits[order].bse).all():
-                row["wald"] = fits[order].test_causality(**sides, kind="wald").pvalue
+            row = {"rule": rule, "real": real, "excess": results.k_ar - system.k_ar}
+            row["lr"] = results.test_causality(**sides).pvalue
+            row["plain"] = results.plain_causality(**sides).pvalue
+            if rule == "given" and number < WITH_POWER and np.isfinite(results.bse).all():
+                row["wald"] = results.test_causality(**sides, kind="wald").pvalue
             rows.append(row)
     return rows
 
 
-def rate(rows, test, query):
-    chosen = rows.query(query).dropna(subset=test)
+def rate(rows, test, rule, real=False):
+    chosen = rows[(rows["rule"] == rule) & (rows["real"] == real)].dropna(subset=test)
     return (chosen[test] < 0.05).groupby(chosen["case"], observed=True).mean()
 
 
+def wrong_orders(rows, rule):
+    """The shares of data sets in which a rule's order is too low and too high, as text."""
+    excess = rows[rows["rule"] == rule].groupby(["case", "number"], observed=True)["excess"].first()
+    by_case = excess.groupby("case", observed=True)
+    return by_case.agg(lambda lags: f"{(lags < 0).mean():.0%}, {(lags > 0).mean():.0%}")
+
+
 if __name__ == "__main__":
-    rows = study.run(measure, study.arguments(__doc__, 400, CASES), needs_data=NETWORKS)
+    options = study.arguments(__doc__, 400, CASES, seed=1)
+    rows = study.run(measure, options, needs_data=NETWORKS)
     size = {
         "data sets": rows.groupby("case", observed=True)["number"].nunique(),
-        "order given": rate(rows, "lr", "rule == 'given' and not real"),
-        "order chosen": rate(rows, "lr", "rule == 'chosen' and not real"),
-        "Wald": rate(rows, "wald", "rule == 'given' and not real"),
-        "plain VAR": rate(rows, "plain", "rule == 'given' and not real"),
-        "power, given": rate(rows, "lr", "rule == 'given' and real"),
-        "power, chosen": rate(rows, "lr", "rule == 'chosen' and real"),
-        "power, plain VAR": rate(rows, "plain", "rule == 'given' and real"),
+        "order given": rate(rows, "lr", "given"),
+        "order chosen": rate(rows, "lr", "chosen"),
+        "Wald": rate(rows, "wald", "given"),
+        "plain VAR": rate(rows, "plain", "given"),
+        "power, given": rate(rows, "lr", "given", real=True),
+        "power, chosen": rate(rows, "lr", "chosen", real=True),
+        "power, plain VAR": rate(rows, "plain", "given", real=True),
     }
     study.show("Absent links called real, and real links found", pd.DataFrame(size))
-    rules, first = {}, rows[rows["number"] < THOROUGH]
-    for rule in ("chosen", "aic", "hqic", "bic"):
-        rules[f"{rule.upper()}: false links"] = rate(first, "lr", f"rule == '{rule}' and not real")
-        excess = (
-            first[first["rule"] == rule]
-            .groupby(["case", "number"], observed=True)["excess"]
-            .first()
-        )
-        for name, wrong in (("low", excess < 0), ("high", excess > 0)):
-            rules[f"{rule.upper()}: too {name}"] = wrong.groupby("case", observed=True).mean()
-    study.show("Rules for the order", pd.DataFrame(rules), "{:.0%}")
+    first = rows[rows["number"] < WITH_RULES]
+    names = {"chosen": "default rule, checked"} | RULES
+    false = {name: rate(first, "lr", rule) for rule, name in names.items()}
+    study.show("Absent links called real, by the rule for the order", pd.DataFrame(false), "{:.0%}")
+    wrong = {name: wrong_orders(first, rule) for rule, name in RULES.items()}
+    study.show("Orders too low, too high", pd.DataFrame(wrong))

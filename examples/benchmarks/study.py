@@ -18,22 +18,23 @@ from smkem.paper import reference_systems
 REFERENCE = reference_systems()
 
 
-def arguments(description, datasets, cases):
+def arguments(description, datasets, cases, seed=0):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--datasets", type=int, default=datasets, help="data sets for each case")
     parser.add_argument("--only", nargs="+", choices=cases, default=list(cases), metavar="CASE")
     parser.add_argument("--data", type=Path, help="folder of the outside data sets")
+    parser.add_argument("--seed", type=int, default=seed, help="which family of data sets")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, help="keep rows in this file, and resume from it")
     return parser.parse_args()
 
 
-def _one(measure, case, number, data):
-    # A data set depends on its case and its number alone, whatever else is run.
-    rng = np.random.default_rng([zlib.crc32(case.encode()), number])
+def _one(measure, case, number, seed, data):
+    # A data set depends on its case, its number and the seed alone, whatever else is run.
+    rng = np.random.default_rng([zlib.crc32(case.encode()), number, seed])
     with warnings.catch_warnings(action="ignore", category=smkem.SmkemWarning):
         rows = measure(case, number, rng, data)
-    return [{"case": case, "number": number, **row} for row in rows]
+    return [{"case": case, "number": number, "seed": seed, **row} for row in rows]
 
 
 def run(measure, options, needs_data=()):
@@ -44,16 +45,18 @@ def run(measure, options, needs_data=()):
     rows = []
     if options.log and options.log.exists():
         rows = [json.loads(line) for line in options.log.read_text().splitlines()]
+        rows = [row for row in rows if row["seed"] == options.seed]
     done = {(row["case"], row["number"]) for row in rows}
     tasks = [(c, n) for n in range(options.datasets) for c in cases if (c, n) not in done]
-    calls = (delayed(_one)(measure, *task, options.data) for task in tasks)
+    calls = (delayed(_one)(measure, *task, options.seed, options.data) for task in tasks)
     finished = Parallel(options.jobs, return_as="generator_unordered")(calls)
     for new in tqdm(finished, total=len(tasks), disable=None):
         rows += new
         if options.log:
             with options.log.open("a") as log:
                 log.writelines(json.dumps(row, default=np.generic.item) + "\n" for row in new)
-    table = pd.DataFrame(rows).query("case in @cases and number < @options.datasets")
+    table = pd.DataFrame(rows).drop(columns="seed")
+    table = table.query("case in @cases and number < @options.datasets")
     return table.assign(case=pd.Categorical(table["case"], cases))
 
 

@@ -34,6 +34,11 @@ class Outcome:
     null_draws: FloatArray | None = None
     failed: int = 0
     on_boundary: bool = False
+    unchecked_pvalue: float | None = None  # for a link that faded with a further lag
+
+    @classmethod
+    def of_ratio(cls, statistic: float, df: int, shrink: float, converged: bool) -> "Outcome":
+        return cls(statistic, df, float(stats.chi2.sf(shrink * statistic, df)), converged, shrink)
 
     def critical_value(self, level: float) -> float:
         if self.null_draws is not None:
@@ -43,15 +48,15 @@ class Outcome:
         return float(stats.chi2.isf(tail, self.df) / self.shrink)
 
 
-def affordable_kind(fitted: Fitted, tests: int) -> str:
-    """``"lr"``, unless a refit for each of so many tests would take too long."""
+def affordable_kind(fitted: Fitted, tests: int, refits: int) -> str:
+    """``"lr"``, unless so many ``refits`` for each of the tests would take too long."""
     structure, sample = fitted.problem.structure, fitted.objective.sample
     states = structure.channels * structure.order
     steps = [(batch.length, batch.columns) for batch in sample.batches]
     if sample.windows is not None:
         steps.append((2 * sample.windows.past, structure.channels))
     cost = sum(length * (states**2 * (states + columns) + 2000) for length, columns in steps)
-    return "lr" if tests <= 20 or tests * cost <= _REFIT_BUDGET else "wald"
+    return "lr" if tests <= 20 or tests * refits * cost <= _REFIT_BUDGET else "wald"
 
 
 def ratio_tests(
@@ -62,13 +67,7 @@ def ratio_tests(
     shrink = max(1 - fitted.problem.free.sum() / structure.channels / nobs, 0.1)
     ratios = likelihood_ratios(fitted, restrictions, n_jobs=n_jobs, progress=progress)
     return [
-        Outcome(
-            ratio.statistic,
-            len(zeros),
-            float(stats.chi2.sf(shrink * ratio.statistic, len(zeros))),
-            ratio.converged,
-            shrink,
-        )
+        Outcome.of_ratio(ratio.statistic, len(zeros), shrink, ratio.converged)
         for ratio, zeros in zip(ratios, restrictions, strict=True)
     ]
 

@@ -41,8 +41,8 @@ class OrderSelection:
     aic, bic, hqic : int
         The order that each criterion chooses; also in the dict ``selected_orders``.
     order : int
-        The order that ``order=None`` takes. Its rule is AIC for one or two channels of up to 300
-        points, stricter for longer data, and more lenient for more channels.
+        The order that ``order=None`` takes. Its rule is a little stricter than AIC for one or two
+        channels, and more lenient for more.
     """
 
     def __init__(self, ics: pd.DataFrame, order: int, thetas: Sequence[FloatArray] = ()) -> None:
@@ -92,10 +92,10 @@ def _lag_price(recording: Recording) -> float:
 
     Both errors make false links. With many channels AIC takes too few lags: it charges for a full
     matrix, which a sparse network cannot pay. With two, it takes a lag that one link's chance
-    coefficient has paid for, and then finds that link; ample data can afford to be stricter.
+    coefficient has paid for, and then finds that link; ample data can afford to be stricter still.
     """
     channels = recording.channels
-    lenient = min(2 * channels**2, channels**2 + channels + 2)
+    lenient = min(2.5 * channels**2, channels**2 + max(channels, 4) + 2)
     return float(max(lenient, 0.35 * min(channels**2, 4) * np.log(recording.observed_rows)))
 
 

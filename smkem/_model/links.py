@@ -99,6 +99,8 @@ class LinkResults(TestResults, Measures):
             ``verdict``: ``"link"``, ``"hidden by noise"`` (a link that the plain VAR misses),
             ``"made up by noise"`` (only the plain VAR finds it) or ``"no link"``. The plain
             columns are NaN where that VAR cannot be fitted, and ``plain_gc`` where it is unstable.
+            ``attrs["faded"]`` lists the links that hold at a chosen order but not with one more
+            lag; see `test_causality`.
         """
         alpha = probability(alpha, "alpha")
         choice(adjust, "adjust", _ADJUSTMENTS)
@@ -116,13 +118,17 @@ class LinkResults(TestResults, Measures):
         positions = [problem.structure.link_positions(*link) for link in links]
         # A link that the fit held at zero is absent by assumption, and has no test.
         tested = [n for n, zeros in enumerate(positions) if (problem.fixed[zeros] != 0).any()]
-        kind = kind or hypotheses.affordable_kind(self._estimated("granger()"), len(tested))
+        fitted, refits = self._estimated("granger()"), 2 if self._further_lag else 1
+        kind = kind or hypotheses.affordable_kind(fitted, len(tested), refits)
         restrictions = [self._testable(positions[n]) for n in tested]
         outcomes = self._outcomes(restrictions, kind, draws, rng, n_jobs, progress)
         warn_about(outcomes)
         numbers = np.tile([np.nan, 0, np.nan], (len(links), 1))
+        unchecked = np.full(len(links), np.nan)
         for row, outcome in zip(tested, outcomes, strict=True):
             numbers[row] = outcome.statistic, outcome.df, outcome.pvalue
+            faded = outcome.unchecked_pvalue is not None
+            unchecked[row] = outcome.unchecked_pvalue if faded else outcome.pvalue
         usual = np.array(
             [self._plain.f_test(*link)[2] if self._plain else np.nan for link in links]
         )
@@ -139,6 +145,7 @@ class LinkResults(TestResults, Measures):
         cases = [real & (plain_pvalue > alpha), real, plain_pvalue <= alpha]
         table["verdict"] = np.select(cases, [HIDDEN, LINK, MADE_UP], NO_LINK)
         table.attrs.update(test=hypotheses.KINDS[kind], alpha=alpha, adjust=adjust, order=self.k_ar)
+        table.attrs["faded"] = list(table.index[(_adjusted(unchecked, adjust) <= alpha) & ~real])
         return table
 
     def granger_summary(self, **options: Any) -> GrangerSummary:
@@ -151,6 +158,11 @@ class LinkResults(TestResults, Measures):
             raise ValueError("Only conditional links are tested; leave out conditional=False.")
         notes = [message for _, message in self._doubts]
         notes += self.order_selection._notes if self.order_selection else []
+        if faded := ", ".join(f"{causing} -> {caused}" for causing, caused in table.attrs["faded"]):
+            notes.append(
+                f"Not counted as links, since they hold at order {self.k_ar} but fade with one "
+                f"more lag: {faded}. The chosen order may be too low; see granger_by_order()."
+            )
         if table.attrs["test"] == "Wald":
             notes.append(
                 "Wald tests find too many links where the noise is weakly identified. Confirm "

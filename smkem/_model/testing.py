@@ -10,6 +10,7 @@ from scipy import stats
 
 from smkem._checks import choice, probability, whole_number
 from smkem._inference import diagnostics, hypotheses
+from smkem._inference.further_lag import FurtherLag
 from smkem._inference.hypotheses import KINDS, Outcome
 from smkem._inference.plain import PlainVAR, fit_plain
 from smkem._inference.whiteness import default_lags, portmanteau
@@ -96,12 +97,21 @@ class TestResults(ResultsCore):
         known = self._ratio_outcomes
         if new := [zeros for zeros in restrictions if frozenset(zeros) not in known]:
             outcomes = hypotheses.ratio_tests(fitted, new, n_jobs=n_jobs, progress=progress)
+            if further := self._further_lag:
+                outcomes = further.check(new, outcomes, n_jobs=n_jobs, progress=progress)
             known.update(zip(map(frozenset, new), outcomes, strict=True))
         return [known[frozenset(zeros)] for zeros in restrictions]
 
     @cached_property
     def _ratio_outcomes(self) -> dict[frozenset[int], Outcome]:
         return {}
+
+    @cached_property
+    def _further_lag(self) -> FurtherLag | None:
+        """None if the order was given, or if the data cannot bear a higher one."""
+        if self.order_selection is None or self._with_data._order_problem(self.k_ar + 1):
+            return None
+        return FurtherLag(self._fitted)
 
     def test_causality(
         self,
@@ -116,6 +126,10 @@ class TestResults(ResultsCore):
         progress: bool | None = None,
     ) -> HypothesisTest:
         """Test that the signal of ``causing`` does not Granger-cause that of ``caused``.
+
+        Too low an order makes false links, so if the order was chosen from the data, the likelihood
+        ratio test repeats itself with one more lag. A link that loses over a third of its statistic
+        there is judged by what is left.
 
         Parameters
         ----------
@@ -140,10 +154,10 @@ class TestResults(ResultsCore):
         zeros = self._testable(self._problem.structure.link_positions(*sides))
         (outcome,) = self._outcomes([zeros], kind, draws, rng, n_jobs, progress)
         warn_about([outcome])
-        title, null = (
-            f"Granger causality {KINDS[kind]} test",
-            self._null_text(sides, "Granger-cause"),
-        )
+        title = f"Granger causality {KINDS[kind]} test"
+        if outcome.unchecked_pvalue is not None:
+            title += f", on what is left of the statistic at order {self.k_ar + 1}"
+        null = self._null_text(sides, "Granger-cause")
         return self._about(_answer(outcome, signif, kind, title, null), sides)
 
     def test_inst_causality(

@@ -11,6 +11,7 @@ from smkem._warnings import SmkemWarning
 _REWORDINGS = {
     "granger_bands()": "its band",
     "those that matter with test_causality()": "them with --test lr",
+    "see granger_by_order()": "try a higher --order",
     "noiseless=": "--noiseless",
     "noise_cov_type='unstructured'": "--shared-noise",
     "differencing the series": "--diff",

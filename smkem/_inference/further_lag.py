@@ -1,0 +1,96 @@
+"""Check links against one more lag than a criterion chose.
+
+Noise can hide a lag from every criterion, since another channel can stand in for it at little cost
+in likelihood. That channel's link is false, however large its statistic, and it fades as soon as
+the model has the lag. A real link keeps most of its statistic.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from smkem._estimation.fit import fit
+from smkem._estimation.objective import Problem
+from smkem._estimation.parameters import Structure
+from smkem._estimation.starts import Starts
+from smkem._inference.fitted import Fitted
+from smkem._inference.hypotheses import Outcome
+from smkem._inference.ratio import likelihood_ratios
+from smkem._parallel import one_blas_thread
+from smkem._types import BoolArray, FloatArray, IntArray
+
+# A spare lag takes a little from many statistics; counting that would make the test too timid.
+_KEPT_SHARE = 2 / 3
+# The check can only raise a p-value, so above this it would change no verdict worth its refit.
+_LARGEST_CHECKED = 0.2
+
+
+class FurtherLag:
+    """An estimate's model with one more lag, which is fitted when a link first needs it."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._shorter = fitted, fitted.problem.structure
+        self._longer: Structure = replace(self._shorter, order=self._shorter.order + 1)
+
+    def _lengthened(self, values: FloatArray, last_lag: FloatArray | float) -> FloatArray:
+        shorter, longer = self._shorter, self._longer
+        lengthened = np.empty(longer.size)
+        lengthened[longer.mean_part] = values[shorter.mean_part]
+        lengthened[longer.coef_positions[:-1]] = values[shorter.coef_positions]
+        lengthened[longer.coef_positions[-1]] = last_lag
+        lengthened[longer.coef_part.stop :] = values[shorter.coef_part.stop :]
+        return lengthened
+
+    @cached_property
+    def _problem(self) -> Problem:
+        problem = self._fitted.problem
+        absent = (problem.fixed[self._shorter.coef_positions] == 0).all(axis=0)
+        fixed = self._lengthened(problem.fixed, np.where(absent, 0, np.nan))
+        return Problem(self._longer, problem.penalised, fixed)
+
+    @cached_property
+    def _refitted(self) -> Fitted:
+        source = self._fitted.source
+        with one_blas_thread():
+            fresh = Starts(self._longer, source).with_noise(0.6)
+            starts = [self._lengthened(self._fitted.theta, 0.0), fresh]
+            estimate = fit(self._problem, source, starts=starts, tolerance=0.01, warm=True)
+        return Fitted(self._problem, estimate.theta, source)
+
+    def _links(self, zeros: IntArray) -> BoolArray:
+        """The (caused, causing) pairs that these positions belong to."""
+        return np.asarray(np.isin(self._shorter.coef_positions, zeros).any(axis=0))
+
+    def _restriction(self, zeros: IntArray) -> IntArray:
+        positions = self._longer.coef_positions[:, self._links(zeros)].ravel()
+        return np.asarray(positions[self._problem.free[positions]])
+
+    def check(
+        self,
+        restrictions: list[IntArray],
+        outcomes: list[Outcome],
+        *,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> list[Outcome]:
+        """The outcomes, with each statistic that fades replaced by what is left of it."""
+        checked = list(outcomes)
+        doubted = [
+            which
+            for which, zeros in enumerate(restrictions)
+            if outcomes[which].pvalue <= _LARGEST_CHECKED and self._links(zeros).any()
+        ]
+        if not doubted:
+            return checked
+        longer = [self._restriction(restrictions[which]) for which in doubted]
+        ratios = likelihood_ratios(self._refitted, longer, n_jobs=n_jobs, progress=progress)
+        for which, ratio in zip(doubted, ratios, strict=True):
+            first = outcomes[which]
+            converged = first.converged and ratio.converged
+            if ratio.statistic < _KEPT_SHARE * first.statistic:
+                left = Outcome.of_ratio(ratio.statistic, first.df, first.shrink, converged)
+                checked[which] = replace(left, unchecked_pvalue=first.pvalue)
+            else:
+                checked[which] = replace(first, converged=converged)
+        return checked
