@@ -47,10 +47,10 @@ def test_mne_trials(tmp_path, monkeypatch):
     assert set(table.index[table["pvalue_adj"] < 0.01]) == {("V1", "V4"), ("V4", "IT")}
 
 
-def study(script, *arguments):
-    """The first table that a study prints, as a dict of rows."""
+def study(script, *arguments, which=0):
+    """One of the tables that a study prints, as a dict of rows."""
     command = [sys.executable, ROOT / "examples" / "benchmarks" / script, "--jobs", "1", *arguments]
-    table = subprocess.check_output(command, text=True).split("\n\n")[1]
+    table = subprocess.check_output(command, text=True).split("\n\n")[2 * which + 1]
     header, _, *rows = ([c.strip() for c in line.split("|")[1:-1]] for line in table.splitlines())
     return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
 
@@ -75,5 +75,7 @@ def test_a_cut_of_the_accuracy_study():
 
 
 def test_a_cut_of_the_furnace_study(data_dir):
-    rows = study("limits.py", "--datasets", "2", "--only", "furnace", "--data", data_dir)
+    # Beside another case, the furnace's columns have gaps and no longer a boolean dtype.
+    cases = ["--only", "correct", "furnace"]
+    rows = study("limits.py", "--datasets", "2", *cases, "--data", data_dir, which=1)
     assert rows["gas to co2"]["called real, of 2"] == "2"

@@ -34,6 +34,8 @@ def _one(measure, case, number, seed, data):
     rng = np.random.default_rng([zlib.crc32(case.encode()), number, seed])
     with warnings.catch_warnings(action="ignore", category=smkem.SmkemWarning):
         rows = measure(case, number, rng, data)
+    # Plain values, as a log holds them: in a column with gaps, NumPy's booleans would add to True.
+    rows = json.loads(json.dumps(rows, default=np.generic.item))
     return [{"case": case, "number": number, "seed": seed, **row} for row in rows]
 
 
@@ -54,7 +56,7 @@ def run(measure, options, needs_data=()):
         rows += new
         if options.log:
             with options.log.open("a") as log:
-                log.writelines(json.dumps(row, default=np.generic.item) + "\n" for row in new)
+                log.writelines(json.dumps(row) + "\n" for row in new)
     table = pd.DataFrame(rows).drop(columns="seed")
     table = table.query("case in @cases and number < @options.datasets")
     return table.assign(case=pd.Categorical(table["case"], cases))
