@@ -31,7 +31,7 @@ def measure(case, number, rng, data):
 
 
 if __name__ == "__main__":
-    rows = study.run(measure, study.arguments(__doc__, 50, list(study.REFERENCE), seed=1))
+    rows = study.run(measure, study.arguments(__doc__, 100, list(study.REFERENCE), seed=1))
     default = rows[rows["method"] == "posterior"].groupby("case", observed=True)
     table = {
         "data sets": default.size(),

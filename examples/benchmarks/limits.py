@@ -36,7 +36,11 @@ def measure(case, number, rng, data):
     kind = "unstructured" if case.endswith("modelled") else "diagonal"
     rows = []
     for order in (2, None):
-        results = smkem.NoisyVAR(frame, order, noise_cov_type=kind).fit(tolerance=1e-3)
+        fits = {
+            each: smkem.NoisyVAR(frame, order, noise_cov_type=each).fit(tolerance=1e-3)
+            for each in ("diagonal", "unstructured")
+        }
+        results = fits[kind]
         noise, link = results.noise_cov, {"caused": "Y", "causing": "X"}
         doubts = results.diagnostics()["message"]
         rows.append(
@@ -47,6 +51,7 @@ def measure(case, number, rng, data):
                 "not white": any("not white" in doubt for doubt in doubts),
                 "outliers": any("outliers" in doubt for doubt in doubts),
                 "any warning": not doubts.empty,
+                "AIC prefers shared": fits["unstructured"].aic < fits["diagonal"].aic,
                 "size over truth": results.process.granger().loc[("Y", "X"), "gc"]
                 / SYSTEM.granger().loc[("Y", "X"), "gc"],
                 "noise correlation": noise[0, 1] / np.sqrt(noise[0, 0] * noise[1, 1]),
