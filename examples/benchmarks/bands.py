@@ -25,6 +25,7 @@ def measure(case, number, rng, data):
                 "real": held["Y", "X"],
                 "absent": held["X", "Y"],
                 "converged": bands.converged,
+                "draws": bands.draws,
             }
         )
     return rows
@@ -38,6 +39,7 @@ if __name__ == "__main__":
         "real link": default["real"].mean(),
         "its standard error": default["real"].sem(),
         "absent link": default["absent"].mean(),
+        "over 400 draws": default["draws"].agg(lambda draws: (draws > 400).mean()),
         "chains converged": default["converged"].mean(),
     }
     study.show("Default bands", pd.DataFrame(table), "{:.0%}")

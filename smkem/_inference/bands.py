@@ -18,6 +18,8 @@ from smkem._spectral import link_spectra
 from smkem._types import FloatArray, Seed
 
 METHODS = ("posterior", "trials", "parametric")
+_REFITS = 200
+_FEWEST_DRAWS, _MOST_DRAWS = 400, 1600
 _CHAINS = 2
 _LARGEST_R_HAT = 1.1
 _FAILED_SHARE = 0.05
@@ -38,11 +40,19 @@ class Draws:
 
 
 def draw(
-    fitted: Fitted, method: str, count: int, *, rng: Seed, n_jobs: int | None, progress: bool | None
+    fitted: Fitted,
+    method: str,
+    count: int | None,
+    *,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> Draws:
+    """Without a ``count``, chains that disagree double their length, up to a limit."""
     if method == "posterior":
-        return _posterior(fitted, count, rng, n_jobs, progress)
-    recording = fitted.source.recording
+        fewest, most = count or _FEWEST_DRAWS, count or _MOST_DRAWS
+        return _posterior(fitted, fewest, most, rng, n_jobs, progress)
+    recording, count = fitted.source.recording, count or _REFITS
     thetas = replicate(
         partial(resample_trials, recording)
         if method == "trials"
@@ -67,7 +77,7 @@ def _refit(problem: Problem, theta: FloatArray, drawn: Recording) -> FloatArray 
 
 
 def _posterior(
-    fitted: Fitted, count: int, rng: Seed, n_jobs: int | None, progress: bool | None
+    fitted: Fitted, fewest: int, most: int, rng: Seed, n_jobs: int | None, progress: bool | None
 ) -> Draws:
     if not fitted.problem.penalised:
         # Without the penalty there may be nothing proper to draw from.
@@ -76,22 +86,31 @@ def _posterior(
         fitted = Fitted(problem, estimate.theta, fitted.source)
     structure, free = fitted.problem.structure, fitted.problem.free
     objective = fitted.objective
-    generator, each = np.random.default_rng(rng), -(-count // _CHAINS)
-    while True:
-        rngs = child_generators(generator, _CHAINS)
-        chains = [Chain(objective, fitted.theta, each, stream) for stream in rngs]
-        thetas = np.array(
-            parallel_map(Chain.run, chains, description="Chains", n_jobs=n_jobs, progress=progress)
-        )
-        visited = [structure.unpack(theta) for theta in thetas[:, ::20].reshape(-1, len(free))]
-        if all(objective.sample.suffices(parameters, roughly=True) for parameters in visited):
-            break
-        objective = replace(objective, sample=fitted.source.sample_for(*visited, margin=1))
     # The bands depend on the coefficients and the innovations; the mean does not enter.
     watched = free.copy()
     watched[structure.mean_part] = False
-    r_hat = float(np.quantile(split_r_hat(thetas[:, :, watched]), 0.95, method="higher"))
-    return Draws(thetas.reshape(-1, len(free)), 0, r_hat)
+    generator, each = np.random.default_rng(rng), -(-fewest // _CHAINS)
+
+    def new_chains() -> list[Chain]:
+        streams = child_generators(generator, _CHAINS)
+        return [Chain(objective, fitted.theta, each, stream) for stream in streams]
+
+    chains = new_chains()
+    while True:
+        walks = parallel_map(
+            Chain.run, chains, description="Chains", n_jobs=n_jobs, progress=progress
+        )
+        thetas = np.array([walk.thetas for walk in walks])
+        visited = [structure.unpack(theta) for theta in thetas[:, ::20].reshape(-1, len(free))]
+        if not all(objective.sample.suffices(parameters, roughly=True) for parameters in visited):
+            objective = replace(objective, sample=fitted.source.sample_for(*visited, margin=1))
+            chains = new_chains()
+            continue
+        r_hat = float(np.quantile(split_r_hat(thetas[:, :, watched]), 0.95, method="higher"))
+        drawn = Draws(thetas.reshape(-1, len(free)), 0, r_hat)
+        if drawn.converged or len(drawn.thetas) >= most:
+            return drawn
+        chains = [chain.continuing(walk) for chain, walk in zip(chains, walks, strict=True)]
 
 
 def _spectra(structure: Structure, freqs: FloatArray, thetas: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ In the coefficients the ridge is thin and bends, so the curvature at its top wou
 the walls elsewhere. The warm-up averages the curvature over the places that it visits.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -39,6 +39,16 @@ class _Metric(NamedTuple):
     width: float  # of the density along its widest direction, in those units
 
 
+class Walk(NamedTuple):
+    """A chain's draws of ``theta`` so far, and what it needs to go on in any process."""
+
+    thetas: list[FloatArray]
+    position: FloatArray
+    metric: _Metric
+    step: float
+    rng: np.random.Generator
+
+
 @dataclass(frozen=True)
 class Chain:
     """One chain's work, which holds no raw data unless the sample does."""
@@ -47,6 +57,11 @@ class Chain:
     centre: FloatArray
     draws: int
     rng: np.random.Generator
+    earlier: Walk | None = None
+
+    def continuing(self, walk: Walk) -> "Chain":
+        """The chain that doubles the length of ``walk``."""
+        return replace(self, draws=len(walk.thetas), rng=walk.rng, earlier=walk)
 
     @cached_property
     def _squared(self) -> IntArray:
@@ -130,8 +145,7 @@ class Chain:
             )
         return states, float(stats.gmean(steps[length // 3 :]))
 
-    def run(self) -> FloatArray:
-        """Return ``theta`` for each draw after the warm-up."""
+    def _warm_up(self) -> Walk:
         position, part = self.centre.copy(), self._sigma_part
         position[self._squared] **= 2
         position[part] = self._sigma_slopes(self.centre) @ self.centre[part] / 2
@@ -144,11 +158,17 @@ class Chain:
             state = states[-1]
         metric = self._metric(stiffnesses)
         states, step = self._tuned(state, metric, _SETTLING)
-        state, thetas = states[-1], []
+        return Walk([], states[-1].position, metric, step, self.rng)
+
+    def run(self) -> Walk:
+        """Add ``draws`` to the earlier walk, or make them after a warm-up."""
+        walk = self.earlier or self._warm_up()
+        state, thetas = self._at(walk.position), list(walk.thetas)
+        assert state is not None
         for _ in range(self.draws):
-            state, _ = self._transition(state, metric, step)
+            state, _ = self._transition(state, walk.metric, walk.step)
             thetas.append(state.point.theta)
-        return np.array(thetas)
+        return walk._replace(thetas=thetas, position=state.position, rng=self.rng)
 
     def _transition(self, start: _State, metric: _Metric, step: float) -> tuple[_State, float]:
         """One leapfrog path of about a quarter turn, and Metropolis' verdict on its end."""

@@ -243,7 +243,8 @@ class LinkResults(TestResults, Measures):
             Draws from the penalised likelihood, which hold the truth most often; refits to
             resampled trials, which assume the least; or refits to data simulated from this fit.
         draws : int, optional
-            By default 400 from the penalised likelihood, or 200 refits.
+            By default 200 refits, or 400 draws from the penalised likelihood; these double, up to
+            1,600, while the chains disagree. A number that is given is kept.
         rng : int or numpy.random.Generator, optional
             Source of randomness. The result does not depend on ``n_jobs``.
         n_jobs : int, optional
@@ -260,8 +261,7 @@ class LinkResults(TestResults, Measures):
         alpha = probability(alpha, "alpha")
         choice(method, "method", bands.METHODS)
         axis, cycles = self._frequency_axis(freqs, periods)
-        default = 400 if method == "posterior" else 200
-        count = default if draws is None else whole_number(draws, "draws", 20)
+        count = None if draws is None else whole_number(draws, "draws", 20)
         if len(self._names) < 2:
             raise ValueError("There is one channel, so there are no links to put bands on.")
         if method == "trials" and self.n_trials < 5:
@@ -274,10 +274,14 @@ class LinkResults(TestResults, Measures):
             drawn = bands.draw(fitted, method, count, rng=rng, n_jobs=n_jobs, progress=progress)
             limits = bands.limits(fitted, drawn, cycles, alpha, n_jobs=n_jobs, progress=progress)
         if drawn.failed:
-            message = f"{drawn.failed} of {count} refits did not converge and were left out."
+            tried = drawn.failed + len(drawn.thetas)
+            message = f"{drawn.failed} of {tried} refits did not converge and were left out."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         elif not drawn.converged:
-            message = f"The chains disagree (R-hat {drawn.r_hat:.2f}); ask for more draws."
+            message = (
+                f"The chains disagree after {len(drawn.thetas)} draws (R-hat {drawn.r_hat:.2f}); "
+                "ask for more draws."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         links = self._link_index()
         causing, caused = links.codes

@@ -68,6 +68,28 @@ def test_chains_that_disagree_are_noticed():
     assert (sampler.split_r_hat(draws) > 1.1).tolist() == [False, True, True]
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_chains_that_disagree_go_on_as_one_long_run_would(results, monkeypatch, n_jobs):
+    monkeypatch.setattr(bands, "_FEWEST_DRAWS", 20)
+    monkeypatch.setattr(bands, "_MOST_DRAWS", 80)
+    monkeypatch.setattr(bands, "_LARGEST_R_HAT", 0)
+    with pytest.warns(smkem.ConvergenceWarning, match="after 80 draws"):
+        doubled = results.granger_bands(FREQS, rng=0, n_jobs=n_jobs)
+    with pytest.warns(smkem.ConvergenceWarning, match="after 80 draws"):
+        whole = results.granger_bands(FREQS, draws=80, rng=0)
+    assert (doubled.draws, doubled.converged) == (80, False)
+    assert_frame_equal(doubled.upper, whole.upper, rtol=1e-7)
+
+
+def test_chains_stop_once_they_agree_or_reach_the_number_given(results, monkeypatch):
+    monkeypatch.setattr(bands, "_FEWEST_DRAWS", 20)
+    monkeypatch.setattr(bands, "split_r_hat", lambda draws: [2 if draws.shape[1] < 20 else 1])
+    found = results.granger_bands(FREQS, rng=0)
+    assert (found.draws, found.converged) == (40, True)
+    with pytest.warns(smkem.ConvergenceWarning, match="after 20 draws"):
+        assert results.granger_bands(FREQS, draws=20, rng=0).draws == 20
+
+
 def seeded_work(model, n_jobs):
     results = model.fit()
     return [
