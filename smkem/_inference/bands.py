@@ -11,7 +11,13 @@ from smkem._estimation.parameters import Structure
 from smkem._estimation.recording import Recording, chunks
 from smkem._estimation.sample import Source
 from smkem._inference.fitted import Fitted
-from smkem._inference.replicates import Simulator, child_generators, replicate, resample_trials
+from smkem._inference.replicates import (
+    Simulator,
+    child_generators,
+    percentile_limits,
+    replicate,
+    resample_trials,
+)
 from smkem._inference.sampler import Chain, split_r_hat
 from smkem._parallel import parallel_map
 from smkem._spectral import link_spectra
@@ -132,4 +138,4 @@ def limits(
     parts = [thetas[first:last] for first, last in chunks(0, len(thetas), 50)]
     task = partial(_spectra, structure, freqs)
     spectra = parallel_map(task, parts, description="Spectra", n_jobs=n_jobs, progress=progress)
-    return np.asarray(np.quantile(np.concatenate(spectra), [alpha / 2, 1 - alpha / 2], axis=0))
+    return percentile_limits(np.concatenate(spectra), alpha)

@@ -12,6 +12,7 @@ from statsmodels.stats.multitest import multipletests
 from smkem._checks import choice, probability, whole_number
 from smkem._inference import bands, hypotheses
 from smkem._inference.diagnostics import time_reversed
+from smkem._inference.replicates import warn_if_too_few
 from smkem._model.answers import HIDDEN, LINK, MADE_UP, NO_LINK, GrangerBands, GrangerSummary
 from smkem._model.testing import TestResults, warn_about
 from smkem._parallel import one_blas_thread, progress_bar
@@ -244,7 +245,8 @@ class LinkResults(TestResults, Measures):
             resampled trials, which assume the least; or refits to data simulated from this fit.
         draws : int, optional
             By default 200 refits, or 400 draws from the penalised likelihood; these double, up to
-            1,600, while the chains disagree. A number that is given is kept.
+            1,600, while the chains disagree. A number that is given is kept. Fewer than
+            ``2 / alpha - 1`` cannot reach the level, and give a warning.
         rng : int or numpy.random.Generator, optional
             Source of randomness. The result does not depend on ``n_jobs``.
         n_jobs : int, optional
@@ -283,6 +285,7 @@ class LinkResults(TestResults, Measures):
                 "ask for more draws."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_if_too_few(len(drawn.thetas), alpha, "draws")
         links = self._link_index()
         causing, caused = links.codes
         # Every draw's spectrum is positive, so percentiles alone could never hold an absent link.

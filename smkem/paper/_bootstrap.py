@@ -14,6 +14,7 @@ from smkem._checks import whole_number
 from smkem._estimation import yule_walker
 from smkem._estimation.recording import Recording
 from smkem._estimation.windows import complete_stretches
+from smkem._inference.replicates import percentile_limits, warn_if_too_few
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar
 from smkem._spectral.granger import Influence, link_spectra
 from smkem._spectral.state_space import StateSpace
@@ -135,6 +136,7 @@ def bootstrap_peaks(
     # Halves of a sample vary about as much as whole samples would.
     standard_error = np.std(differences, ddof=1) * np.sqrt(half / (count - half))
     freedom = 1 / (1 / (refits - 1) + 1 / (count - 1))
+    warn_if_too_few(resamples, alpha, "resamples")
     return _summarise(spectra, axis, alpha, stats.t.isf(alpha / 2, freedom) * standard_error)
 
 
@@ -188,7 +190,7 @@ def _summarise(
             f"{side}_upper": rows[0] + reach,
         }
     peaks = pd.DataFrame({side: rows[1:].max(axis=1) for side, rows in spectra.items()})
-    lower, upper = np.quantile(peaks["denoised"] - peaks["noisy"], [alpha / 2, 1 - alpha / 2])
+    lower, upper = percentile_limits((peaks["denoised"] - peaks["noisy"]).to_numpy(), alpha)
     difference = float(columns["denoised"].max() - columns["noisy"].max())
     return BootstrapResults(
         spectra=pd.DataFrame(columns, index=axis),

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import bands, sampler
+from smkem._inference import bands, replicates, sampler
 from smkem._parallel import parallel_map
 
 SYSTEM = NoisyVARProcess([[0.7, 0.4], [0, -0.8]], [1, 1], [0.3, 0.5], names=["X", "Y"])
@@ -57,8 +57,22 @@ def test_failed_replicates_are_counted(results, monkeypatch):
     refit, calls = bands._refit, iter(range(100))
     monkeypatch.setattr(bands, "_refit", lambda *a: None if next(calls) < 3 else refit(*a))
     with pytest.warns(smkem.ConvergenceWarning, match="3 of 20"):
-        found = results.granger_bands(FREQS, method="trials", draws=20, rng=0)
+        found = results.granger_bands(FREQS, method="trials", draws=20, alpha=0.2, rng=0)
     assert (found.failed, found.draws, found.converged) == (3, 17, False)
+
+
+@pytest.mark.parametrize("draws", [39, 60, 200])
+def test_limits_hold_their_share_however_few_the_draws(draws):
+    # For uniform draws, the chance that a further one falls between two limits is their distance.
+    uniform = np.random.default_rng(0).random((draws, 20_000))
+    lower, upper = replicates.percentile_limits(uniform, 0.05)
+    assert (upper - lower).mean() == pytest.approx(0.95, abs=0.001)
+
+
+def test_too_few_draws_for_the_level_give_a_warning(results):
+    with pytest.warns(smkem.ConvergenceWarning, match="at least 39 draws, so those from 38"):
+        results.granger_bands(FREQS, method="trials", draws=38, rng=0)
+    assert results.granger_bands(FREQS, method="trials", draws=39, rng=0).draws == 39
 
 
 def test_chains_that_disagree_are_noticed():
@@ -87,7 +101,7 @@ def test_chains_stop_once_they_agree_or_reach_the_number_given(results, monkeypa
     found = results.granger_bands(FREQS, rng=0)
     assert (found.draws, found.converged) == (40, True)
     with pytest.warns(smkem.ConvergenceWarning, match="after 20 draws"):
-        assert results.granger_bands(FREQS, draws=20, rng=0).draws == 20
+        assert results.granger_bands(FREQS, draws=20, alpha=0.2, rng=0).draws == 20
 
 
 def seeded_work(model, n_jobs):

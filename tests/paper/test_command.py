@@ -9,7 +9,7 @@ from smkem.paper import _experiments
 
 @pytest.mark.filterwarnings("error")
 def test_the_command_writes_figures_that_show_the_papers_findings(tmp_path, monkeypatch, capsys):
-    small = _experiments.Sizes(neural_nobs=150, resamples=10, refits=2, data_sets=1)
+    small = _experiments.Sizes(neural_nobs=150, resamples=40, refits=2, data_sets=1)
     monkeypatch.setattr(_experiments, "QUICK", small)
     assert main(["paper", "--quick", "--out", str(tmp_path)]) == 0
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(_FILES)

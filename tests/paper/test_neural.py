@@ -38,7 +38,8 @@ def peak(results):
 
 def test_resampled_sums_and_refits_give_what_the_trials_themselves_would(cube):
     recipe = kem(cube, 2, tolerance=1e-3)
-    found = bootstrap_peaks(recipe, resamples=3, refits=3, rng=5, **LINK)
+    with pytest.warns(UserWarning, match="at least 39 resamples"):
+        found = bootstrap_peaks(recipe, resamples=3, refits=3, rng=5, **LINK)
     rng = np.random.default_rng(5)
     drawn = rng.multinomial(30, np.full(30, 1 / 30), 3)
     refits = [lwr(cube.repeat(counts, axis=0), 2).granger_spectrum() for counts in drawn]
@@ -57,7 +58,7 @@ def test_resampled_sums_and_refits_give_what_the_trials_themselves_would(cube):
 
 def test_t_grows_with_the_resamples_and_the_interval_does_not_shrink(cube):
     recipe = kem(cube, 2, tolerance=1e-3)
-    few, many = (bootstrap_peaks(recipe, resamples=n, refits=2, rng=0, **LINK) for n in (30, 120))
+    few, many = (bootstrap_peaks(recipe, resamples=n, refits=2, rng=0, **LINK) for n in (40, 160))
     assert 1.5 < many.t_statistic / few.t_statistic < 2.7
     assert np.ptp(many.fixed_smoother_interval) > 0.7 * np.ptp(few.fixed_smoother_interval)
 
