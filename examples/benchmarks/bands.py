@@ -1,6 +1,6 @@
 """The share of frequencies at which a 95% band holds the true spectrum.
 
-The default method runs on every data set; the bootstraps, with 60 refits, on the first eight.
+The default method runs on every data set; the bootstraps, with 60 refits, on the first 40.
 """
 
 import pandas as pd
@@ -8,7 +8,7 @@ import study
 
 import smkem
 
-COMPARED = 8
+COMPARED = 40
 
 
 def measure(case, number, rng, data):

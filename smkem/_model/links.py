@@ -241,7 +241,7 @@ class LinkResults(TestResults, Measures):
             As in `granger_spectrum`.
         alpha : float
         method : {"posterior", "trials", "parametric"}
-            Draws from the penalised likelihood, which hold the truth most often; refits to
+            Draws from the penalised likelihood, which have the best worst case; refits to
             resampled trials, which assume the least; or refits to data simulated from this fit.
         draws : int, optional
             By default 200 refits, or 400 draws from the penalised likelihood; these double, up to
