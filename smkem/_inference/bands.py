@@ -11,13 +11,8 @@ from smkem._estimation.parameters import Structure
 from smkem._estimation.recording import Recording, chunks
 from smkem._estimation.sample import Source
 from smkem._inference.fitted import Fitted
-from smkem._inference.replicates import (
-    Simulator,
-    child_generators,
-    percentile_limits,
-    replicate,
-    resample_trials,
-)
+from smkem._inference.percentiles import percentile_limits
+from smkem._inference.replicates import Simulator, child_generators, replicate, resample_trials
 from smkem._inference.sampler import Chain, split_r_hat
 from smkem._parallel import parallel_map
 from smkem._spectral import link_spectra

@@ -1,7 +1,5 @@
 """New data sets like the one in hand: resampled trials, or draws from a fitted model."""
 
-import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +13,6 @@ from smkem._parallel import parallel_map
 from smkem._spectral import simulate_signal
 from smkem._spectral.var import cov_factor
 from smkem._types import BoolArray, FloatArray, IntArray, Seed
-from smkem._warnings import ConvergenceWarning
 
 Outcome = TypeVar("Outcome")
 Draw = Callable[[np.random.Generator], Recording]
@@ -96,20 +93,3 @@ def child_generators(rng: Seed, count: int) -> list[np.random.Generator]:
     """Independent streams. Unlike spawning, this leaves a caller's ``SeedSequence`` as it was."""
     root = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2).tolist())
     return [np.random.default_rng(child) for child in root.spawn(count)]
-
-
-def percentile_limits(values: FloatArray, alpha: float) -> FloatArray:
-    """Limits along the first axis that hold a further draw with probability ``1 - alpha``."""
-    # A further draw lies below the k-th of n with probability k / (n + 1), which is Weibull's
-    # rule. NumPy's default would make 95% limits from 60 draws hold 92%.
-    return np.asarray(np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull"))
-
-
-def warn_if_too_few(count: int, alpha: float, argument: str) -> None:
-    """Warn where even the extremes of ``count`` values hold less than ``1 - alpha``."""
-    if count < (needed := math.ceil(2 / alpha) - 1):
-        message = (
-            f"Percentiles at alpha={alpha:g} need at least {needed} {argument}, so those from "
-            f"{count} are too narrow; ask for more {argument}."
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)

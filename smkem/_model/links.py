@@ -12,7 +12,7 @@ from statsmodels.stats.multitest import multipletests
 from smkem._checks import choice, probability, whole_number
 from smkem._inference import bands, hypotheses
 from smkem._inference.diagnostics import time_reversed
-from smkem._inference.replicates import warn_if_too_few
+from smkem._inference.percentiles import warn_if_too_few
 from smkem._model.answers import HIDDEN, LINK, MADE_UP, NO_LINK, GrangerBands, GrangerSummary
 from smkem._model.testing import TestResults, warn_about
 from smkem._parallel import one_blas_thread, progress_bar

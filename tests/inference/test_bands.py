@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import bands, replicates, sampler
+from smkem._inference import bands, percentiles, sampler
 from smkem._parallel import parallel_map
 
 SYSTEM = NoisyVARProcess([[0.7, 0.4], [0, -0.8]], [1, 1], [0.3, 0.5], names=["X", "Y"])
@@ -65,7 +65,7 @@ def test_failed_replicates_are_counted(results, monkeypatch):
 def test_limits_hold_their_share_however_few_the_draws(draws):
     # For uniform draws, the chance that a further one falls between two limits is their distance.
     uniform = np.random.default_rng(0).random((draws, 20_000))
-    lower, upper = replicates.percentile_limits(uniform, 0.05)
+    lower, upper = percentiles.percentile_limits(uniform, 0.05)
     assert (upper - lower).mean() == pytest.approx(0.95, abs=0.001)
 
 
