@@ -3,9 +3,9 @@
 import argparse
 import json
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
+from smkem._cli import file_options
 from smkem._cli.terminal import (
     add_out,
     add_seed,
@@ -16,38 +16,17 @@ from smkem._cli.terminal import (
     whole_number,
 )
 
-_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
-_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE [options]"
     parser.epilog = "Give several columns with spaces or commas between them, after FILE."
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="a CSV, TSV, .xlsx, .npy, .npz or .mat file")
+    file_options.add_file(parser)
     add_out(add, "smkem-report", "the report and tables")
     add("--json", action="store_true", help="print the result as JSON instead of words")
-    _add_data_options(parser.add_argument_group("choosing the data"))
+    file_options.add_data_options(parser.add_argument_group("choosing the data"))
     _add_model_options(parser.add_argument_group("the model"))
-    _add_file_options(parser.add_argument_group("reading a file that leaves a doubt"))
-
-
-def _add_data_options(group: Any) -> None:
-    add = group.add_argument
-    several = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
-    add("--columns", **several, help="the channels (default: every measurement in the file)")
-    add("--exclude", **several, help="columns to leave out")
-    times = group.add_mutually_exclusive_group().add_argument
-    times("--time", metavar="COLUMN", help="the column of dates or times (default: detected)")
-    times(
-        "--no-time", action="store_true", help="take the rows as equal steps, whatever their dates"
-    )
-    add("--trial", metavar="COLUMN", help="the column that tells trials apart")
-    add("--start", metavar="TIME", help="the first time to use, such as 1960Q2")
-    add("--end", metavar="TIME", help="the last time to use")
-    optional = {"nargs": "*", "action": "extend", "metavar": "COLUMN"}
-    add("--log", **optional, help="take natural logs of these columns, or of every channel")
-    add("--diff", **optional, help="then take first differences of these, or of every channel")
+    file_options.add_file_options(parser.add_argument_group("reading a file that leaves a doubt"))
 
 
 def _add_model_options(group: Any) -> None:
@@ -87,41 +66,8 @@ def _add_model_options(group: Any) -> None:
     add("--jobs", type=_jobs, metavar="N", help="processes to use, or -1 for one a core")
 
 
-def _add_file_options(group: Any) -> None:
-    add = group.add_argument
-    add("--sheet", metavar="NAME", help="the worksheet of a workbook")
-    add("--variable", metavar="NAME", help="the array in a .npz or .mat file")
-    add("--axes", metavar="ORDER", help="an array's axes, such as trial,channel,time")
-    several = {"nargs": "+", "action": "extend", "default": []}
-    add("--names", **several, metavar="NAME", help="a name for each column of the file")
-    add("--header-row", type=whole_number(0), metavar="N", help="the row of names; 0 for none")
-    add("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
-    add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, 'tab' or 'space'")
-    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
-    add("--missing", **several, metavar="CODE", help="further codes for a gap, such as -999")
-    add("--empty-rows", choices=["gap", "skip"], help="what they mean if there is no time column")
-    dates = group.add_mutually_exclusive_group().add_argument
-    order = {"dest": "day_first", "action": "store_const"}
-    dates("--day-first", **order, const=True, help="01/02/2024 is 1 February")
-    dates("--month-first", **order, const=False, help="01/02/2024 is 2 January")
-    dates("--date-format", metavar="FORMAT", help="strftime codes, such as %%d.%%m.%%Y")
-
-
 def _jobs(text: str) -> int:
     return -1 if text == "-1" else whole_number(1)(text)
-
-
-def _delimiter(text: str) -> str:
-    delimiter = _DELIMITERS.get(text, text)
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
-    return delimiter
-
-
-def _decimal(text: str) -> str:
-    if text not in _DECIMALS:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither 'point' nor 'comma'")
-    return _DECIMALS[text]
 
 
 def _options(kind: Any, args: argparse.Namespace) -> Any:
@@ -139,15 +85,9 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(f"{args.file} does not exist.")
     check_destination(args.out, REPORT_FILES, [args.file])
 
-    from smkem._report.reading import ReadOptions, read_file
-
     notes: list[str] = []
-    read_options = _options(ReadOptions, args)
-    recording = read_file(args.file, read_options, notes)
-    if len(recording.names) < 2:
-        raise ValueError(
-            f"Links need two channels, and only {recording.names[0]!r} was found. {' '.join(notes)}"
-        )
+    read_options = file_options.read_options(args)
+    recording = file_options.read(args, notes)
     if not args.json:
         # Before the fit, so that a misreading can be stopped without waiting for it.
         channels = paragraph(f"Channels of {args.file.name}: {', '.join(recording.names)}")

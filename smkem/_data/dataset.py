@@ -1,25 +1,23 @@
 """Checked, labelled trials."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from smkem._checks import channel_positions, listing, sampling_rate
-from smkem._data import storage
 from smkem._data import times as timing
 from smkem._data.frames import has_key, is_default_index
+from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Layout, stacked
 from smkem._data.orientation import check_orientation
 from smkem._data.reading import read, with_columns
 from smkem._data.regressors import aligned, check_labels, read_exog
-from smkem._data.source import Source
 from smkem._data.steps import Step
-from smkem._data.times import Grid
+from smkem._data.times import TimeGrid
 from smkem._data.values import Values, find_infinity, read_only, spread
 from smkem._types import Channels, FloatArray
 
@@ -158,16 +156,7 @@ class Dataset:
             layout=layout,
         )
 
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        """Plain arrays, which ``numpy.savez`` stores without pickling."""
-        return storage.encode(vars(self))
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> "Dataset":
-        """The inverse of ``to_arrays``. Entries that it did not write are ignored."""
-        return cls(**storage.decode(arrays))
-
-    def _read_alike(self, endog: Any) -> Source:
+    def _read_alike(self, endog: Any) -> InputTrials:
         # With several channels, a bare vector can only be one row.
         if len(self.names) > 1 and isinstance(endog, np.ndarray) and endog.ndim == 1:
             endog = endog[None] if len(endog) == len(self.names) else endog
@@ -187,7 +176,7 @@ class Dataset:
         if exog is not None and self.exog is None:
             raise ValueError("The model has no regressors. Leave exog out.")
 
-    def _with_own_exog(self, source: Source) -> Source:
+    def _with_own_exog(self, source: InputTrials) -> InputTrials:
         width = len(self.exog_names)
         unnamed = self.exog_names == _numbered("x", width)
         names = (
@@ -195,13 +184,13 @@ class Dataset:
         )
         return with_columns(source, names, width, "the model's exog")
 
-    def _alike(self, source: Source, grid: Grid, exog: Any) -> "Dataset":
+    def _alike(self, source: InputTrials, grid: TimeGrid, exog: Any) -> "Dataset":
         self._check_exog_given(exog, "the new data too")
         regressors = None if exog is None else self._with_own_exog(read_exog(exog, source))
         fs = _sampling_rate(self.fs, source)
         return _assemble(source, grid, self.names, fs, regressors, self.exog_names)
 
-    def _following(self, source: Source, exog: Any) -> "Dataset":
+    def _following(self, source: InputTrials, exog: Any) -> "Dataset":
         if len(self.trials) > 1 or len(source.trials) > 1:
             raise ValueError(
                 "Only a single series can be continued, and only by a single series. "
@@ -222,13 +211,13 @@ class Dataset:
         layout = new.layout if has_row_names else self.layout.of_trial(0, times)
         return replace(new, times=(times,), step=self.step, layout=layout)
 
-    def _continues_by_label(self, source: Source, labels: pd.Index) -> bool:
+    def _continues_by_label(self, source: InputTrials, labels: pd.Index) -> bool:
         """Whether the new labels say where the rows belong, rather than merely count them."""
         if not self.use_pandas or source.fs is not None:
             return False
         return not is_default_index(labels) or self.times[0].dtype.kind in "iu"
 
-    def _with_trials(self, source: Source, exog: Any) -> "Dataset":
+    def _with_trials(self, source: InputTrials, exog: Any) -> "Dataset":
         new = self._alike(source, source.grid(), exog)
         labels = source.trial_labels
         if labels is None:
@@ -280,15 +269,15 @@ def prepare(
     return _assemble(source, grid, names, fs, regressors, exog_names)
 
 
-def _on(times: pd.Index, step: Step) -> Grid:
-    return Grid(step, (times,), (None,))
+def _on(times: pd.Index, step: Step) -> TimeGrid:
+    return TimeGrid(step, (times,), (None,))
 
 
 def _numbered(prefix: str, count: int) -> tuple[Hashable, ...]:
     return tuple(f"{prefix}{number}" for number in range(1, count + 1))
 
 
-def _sampling_rate(fs: Any, source: Source) -> float | None:
+def _sampling_rate(fs: Any, source: InputTrials) -> float | None:
     if (rate := sampling_rate(fs)) is None:
         return source.fs
     if source.fs is not None and not np.isclose(rate, source.fs, rtol=1e-6, atol=0):
@@ -300,11 +289,11 @@ def _sampling_rate(fs: Any, source: Source) -> float | None:
 
 
 def _assemble(
-    source: Source,
-    grid: Grid,
+    source: InputTrials,
+    grid: TimeGrid,
     names: tuple[Hashable, ...],
     fs: float | None,
-    exog: Source | None,
+    exog: InputTrials | None,
     exog_names: Sequence[Hashable],
 ) -> Dataset:
     trials = tuple(spread(*pair) for pair in zip(source.trials, grid.rows, strict=True))

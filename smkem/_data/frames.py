@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
+from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Kind, Layout
-from smkem._data.source import Source
-from smkem._data.times import Grid, as_times, check_order
+from smkem._data.times import TimeGrid, as_times, check_order
 from smkem._data.values import checked_names, frame_values
 from smkem._types import FloatArray, IntArray
 
@@ -38,7 +38,7 @@ def is_default_index(index: pd.Index) -> bool:
     return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
 
 
-def read_frame(data: pd.DataFrame | pd.Series, trial: Hashable, argument: str) -> Source:
+def read_frame(data: pd.DataFrame | pd.Series, trial: Hashable, argument: str) -> InputTrials:
     is_series = isinstance(data, pd.Series)
     frame = data.to_frame() if is_series else data
     columns = checked_names(frame.columns, argument)
@@ -72,7 +72,7 @@ def read_frame(data: pd.DataFrame | pd.Series, trial: Hashable, argument: str) -
     keys = tuple((position, _Place(position, True).labels(frame)) for position in key_columns)
     given = Layout(kind, frame.index, keys, order, data.name if is_series else frame.columns.name)
     unnamed = is_series and data.name is None
-    return Source(
+    return InputTrials(
         argument,
         trials,
         partial(_with_gap_rows, given, time_place),
@@ -186,7 +186,7 @@ def _only_counts_rows(frame: pd.DataFrame, times: pd.Index, place: _Place, ends:
     return bool(np.ptp(numbers) + 1 == len(numbers))
 
 
-def _with_gap_rows(given: Layout, time_place: _Place | None, grid: Grid) -> Layout:
+def _with_gap_rows(given: Layout, time_place: _Place | None, grid: TimeGrid) -> Layout:
     """The layout with a row for each skipped time, below the last row given before it."""
     if all(rows is None for rows in grid.rows):
         return given

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smkem._data.source import Source
+from smkem._data.input_trials import InputTrials
 from smkem._data.values import Values
 from smkem._types import FloatArray
 
@@ -13,7 +13,7 @@ _LOPSIDED = 3
 _TRIALS_SAMPLED = 300
 
 
-def check_orientation(source: Source) -> None:
+def check_orientation(source: InputTrials) -> None:
     """Refuse unlabelled data that is wider than long, if its shape or content says why."""
     rows, columns = max(len(trial) for trial in source.trials), source.trials[0].shape[1]
     if source.names is not None or columns <= rows:

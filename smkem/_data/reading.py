@@ -9,16 +9,16 @@ import pandas as pd
 
 from smkem._checks import listing
 from smkem._data.frames import read_frame
+from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Kind, Layout
 from smkem._data.recordings import is_recording, read_recording
-from smkem._data.source import Source
-from smkem._data.times import Grid
+from smkem._data.times import TimeGrid
 from smkem._data.values import array_values
 
 _ARRAY_KINDS: dict[int, Kind] = {1: "vector", 2: "matrix", 3: "cube"}
 
 
-def read(data: Any, argument: str, trial: Hashable = None) -> Source:
+def read(data: Any, argument: str, trial: Hashable = None) -> InputTrials:
     """Split the user's object into trials of numbers, leaving it unchanged."""
     if not isinstance(trial, Hashable):
         raise ValueError(
@@ -53,7 +53,7 @@ def _is_trial(item: Any) -> bool:
     return getattr(item, "ndim", 0) > 0 or is_recording(item)
 
 
-def _read_array(data: Any, argument: str) -> Source:
+def _read_array(data: Any, argument: str) -> InputTrials:
     values = array_values(data, argument)
     if values.ndim not in _ARRAY_KINDS:
         raise ValueError(
@@ -64,11 +64,13 @@ def _read_array(data: Any, argument: str) -> Source:
         raise ValueError(f"{argument} is empty: its shape is {values.shape}.")
     layout = Layout(_ARRAY_KINDS[values.ndim])
     if values.ndim == 3:
-        return Source(argument, tuple(values), lambda _: layout, has_trials=True)
-    return Source(argument, (values[:, None] if values.ndim == 1 else values,), lambda _: layout)
+        return InputTrials(argument, tuple(values), lambda _: layout, has_trials=True)
+    return InputTrials(
+        argument, (values[:, None] if values.ndim == 1 else values,), lambda _: layout
+    )
 
 
-def _read_list(items: Sequence[Any], argument: str) -> Source:
+def _read_list(items: Sequence[Any], argument: str) -> InputTrials:
     parts = [read(item, f"trial {number} of {argument}") for number, item in enumerate(items)]
     first = parts[0]
     for part in parts:
@@ -90,12 +92,14 @@ def _read_list(items: Sequence[Any], argument: str) -> Source:
     width = first.trials[0].shape[1]
     parts = [with_columns(part, first.names, width, "the first trial") for part in parts]
 
-    def layout(grid: Grid) -> Layout:
+    def layout(grid: TimeGrid) -> Layout:
         pieces = zip(parts, grid.times, grid.rows, strict=True)
-        layouts = (part.layout(Grid(grid.step, (times,), (rows,))) for part, times, rows in pieces)
+        layouts = (
+            part.layout(TimeGrid(grid.step, (times,), (rows,))) for part, times, rows in pieces
+        )
         return Layout("list", parts=tuple(layouts))
 
-    return Source(
+    return InputTrials(
         argument,
         tuple(part.trials[0] for part in parts),
         layout,
@@ -107,8 +111,8 @@ def _read_list(items: Sequence[Any], argument: str) -> Source:
 
 
 def with_columns(
-    source: Source, names: tuple[Hashable, ...] | None, width: int, other: str
-) -> Source:
+    source: InputTrials, names: tuple[Hashable, ...] | None, width: int, other: str
+) -> InputTrials:
     """The source with the columns of ``other``: by name if both have names, else by position."""
     if names is None or source.names is None:
         found = source.trials[0].shape[1]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Layout, stacked
-from smkem._data.source import Source
 from smkem._data.values import array_values
 
 _BRAIN_TYPES = ("meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs")
@@ -17,7 +17,7 @@ def is_recording(data: object) -> bool:
     return any(base.__module__.partition(".")[0] == "mne" for base in type(data).__mro__)
 
 
-def read_recording(recording: Any, argument: str) -> Source:
+def read_recording(recording: Any, argument: str) -> InputTrials:
     import mne
 
     if not isinstance(recording, mne.BaseEpochs | mne.io.BaseRaw):
@@ -35,7 +35,7 @@ def read_recording(recording: Any, argument: str) -> Source:
         if not len(epochs.events) or not len(data := epochs.get_data(picks, verbose="error")):
             raise ValueError(f"{argument} is empty: all its epochs were dropped.")
         trials = tuple(array_values(data.transpose(0, 2, 1), argument))
-        return Source(
+        return InputTrials(
             argument,
             trials,
             lambda grid: stacked(range(len(trials)), grid.times),
@@ -46,7 +46,7 @@ def read_recording(recording: Any, argument: str) -> Source:
         )
     data = recording.get_data(picks, reject_by_annotation="NaN", verbose="error")
     seams = _seams(recording)
-    return Source(
+    return InputTrials(
         argument,
         tuple(np.split(array_values(data.T, argument), seams)),
         lambda _: Layout("frame", times),

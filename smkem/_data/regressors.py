@@ -9,14 +9,14 @@ import pandas as pd
 
 from smkem._checks import listing
 from smkem._data.frames import has_key, is_default_index
+from smkem._data.input_trials import InputTrials
 from smkem._data.reading import read
-from smkem._data.source import Source
-from smkem._data.times import Grid, time_kind
+from smkem._data.times import TimeGrid, time_kind
 from smkem._data.values import Values, chunks, spread
 from smkem._types import FloatArray
 
 
-def read_exog(exog: Any, endog: Source) -> Source:
+def read_exog(exog: Any, endog: InputTrials) -> InputTrials:
     """Read ``exog`` as one table for each trial of ``endog``."""
     is_pandas = isinstance(exog, pd.DataFrame | pd.Series)
     key = endog.trial_key
@@ -43,12 +43,12 @@ def read_exog(exog: Any, endog: Source) -> Source:
     return replace(source, trials=(table,) * count, times=source.times and source.times * count)
 
 
-def _has_own_index(endog: Source) -> bool:
+def _has_own_index(endog: InputTrials) -> bool:
     """Whether endog's index is something that row numbers cannot be mistaken for."""
     return endog.index is None or endog.index.dtype.kind not in "iu"
 
 
-def _check_same_trials(exog: Source, endog: Source) -> None:
+def _check_same_trials(exog: InputTrials, endog: InputTrials) -> None:
     if len(exog.trials) != len(endog.trials):
         raise ValueError(
             f"exog has {len(exog.trials)} trials, but endog has {len(endog.trials)}. Pass one "
@@ -62,7 +62,7 @@ def _check_same_trials(exog: Source, endog: Source) -> None:
 
 
 def aligned(
-    exog: Source, names: tuple[Hashable, ...], endog: Source, grid: Grid
+    exog: InputTrials, names: tuple[Hashable, ...], endog: InputTrials, grid: TimeGrid
 ) -> tuple[FloatArray, ...]:
     """``exog`` on the grid of ``endog``. It may be NaN only where no channel is observed."""
     tables = []

@@ -30,7 +30,7 @@ _IGNORE = "or drop the labels with reset_index(drop=True) if the rows are evenly
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """The regular times of each trial, and the rows that were given (None if all were)."""
 
     step: Step
@@ -92,18 +92,18 @@ def time_kind(labels: pd.Index) -> str:
     return "timedeltas" if isinstance(labels, pd.TimedeltaIndex) else "numbers"
 
 
-def counted(lengths: Sequence[int]) -> Grid:
+def counted(lengths: Sequence[int]) -> TimeGrid:
     """The grid of trials that have no time labels."""
     ranges = {length: pd.RangeIndex(length) for length in set(lengths)}
-    return Grid(Step(), tuple(ranges[length] for length in lengths), (None,) * len(lengths))
+    return TimeGrid(Step(), tuple(ranges[length] for length in lengths), (None,) * len(lengths))
 
 
-def place(times: Sequence[pd.Index], subject: Callable[[int], str]) -> Grid:
+def place(times: Sequence[pd.Index], subject: Callable[[int], str]) -> TimeGrid:
     """Find the grid of the trials' labels. ``subject`` names a trial in messages."""
     complete = (None,) * len(times)
     stated = {_stated_step(labels) for labels in times}
     if len(stated) == 1 and (step := stated.pop()) is not None:
-        return Grid(step, tuple(times), complete)
+        return TimeGrid(step, tuple(times), complete)
 
     labels = _end_to_end(times, subject)
     owners = np.repeat(np.arange(len(times)), [len(part) for part in times])
@@ -114,14 +114,14 @@ def place(times: Sequence[pd.Index], subject: Callable[[int], str]) -> Grid:
         raise _irregular(labels, within, lambda row: subject(owners[row]))
     step, counts = found
     if (counts == 1).all():
-        return Grid(step, tuple(times), complete)
+        return TimeGrid(step, tuple(times), complete)
 
     moves = np.zeros(len(labels), np.intp)
     moves[1:][within] = counts
     widest = int(moves.argmax())
     _check_fill(labels, len(times) + int(counts.sum()), widest, subject(owners[widest]))
     rows = [np.cumsum(part) for part in np.split(moves, np.flatnonzero(~within) + 1)]
-    return Grid(
+    return TimeGrid(
         step,
         tuple(_filled(part, at, step) for part, at in zip(times, rows, strict=True)),
         tuple(None if at[-1] + 1 == len(at) else at for at in rows),
@@ -238,7 +238,7 @@ def _future_through(times: pd.Index, step: Step, label: Any) -> pd.Index:
     return ahead
 
 
-def place_after(times: pd.Index, step: Step, labels: pd.Index) -> Grid:
+def place_after(times: pd.Index, step: Step, labels: pd.Index) -> TimeGrid:
     """The grid that runs from just after ``times`` through the new labels."""
     plain = "or pass a plain array if the rows follow at once"
     if time_kind(labels) != time_kind(times):
@@ -264,7 +264,7 @@ def place_after(times: pd.Index, step: Step, labels: pd.Index) -> Grid:
             f"among the times that follow it ({ahead[0]}, ...). Relabel them, {plain}."
         )
     grid = _with_given(ahead[: rows[-1] + 1], labels, rows)
-    return Grid(step, (grid,), (None if len(grid) == len(rows) else rows,))
+    return TimeGrid(step, (grid,), (None if len(grid) == len(rows) else rows,))
 
 
 def locate(times: pd.Index, step: Step, key: Any) -> int:

@@ -24,9 +24,9 @@ import numpy as np
 import pandas as pd
 
 from smkem import _warnings
-from smkem._data import Dataset
 from smkem._estimation.recording import Scaling
 from smkem._inference.order import OrderSelection
+from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays
 from smkem._model.core import FitRecord
 from smkem._model.options import Options
 from smkem._version import __version__
@@ -71,7 +71,7 @@ def _encode(results: "NoisyVARResults") -> dict[str, Any]:
         "cov_type": results.cov_type,
         "carried_over": results._is_carried_over,
     }
-    arrays: dict[str, Any] = model._dataset.to_arrays() | {
+    arrays: dict[str, Any] = dataset_to_arrays(model._dataset) | {
         "params": results._values,
         "scaling.offset": scaling.offset,
         "scaling.channel": scaling.channel,
@@ -128,7 +128,7 @@ def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> "NoisyVARRes
 
     options = description["options"]
     model = NoisyVAR._from_dataset(
-        Dataset.from_arrays(arrays),
+        dataset_from_arrays(arrays),
         Options(**options | {"noiseless": tuple(options["noiseless"])}),
         description["order"],
         Scaling(*(arrays[f"scaling.{part}"] for part in ("offset", "channel", "regressor"))),

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import pandas as pd
 from joblib import parallel_config
 
+from smkem._io.reading import FileData
+from smkem._io.reading.options import find_names
 from smkem._model import NoisyVAR, NoisyVARResults
 from smkem._model.answers import GrangerBands, GrangerSummary
 from smkem._report.advice import reworded
-from smkem._report.reading import Recording
-from smkem._report.reading.options import find_names
 
 # Bands take a long chain of likelihoods, whose length and cost both grow with the parameters.
 _MAX_PARAMETERS_FOR_BANDS = 100
@@ -55,7 +55,7 @@ class Analysis:
         return self.results.plain_process.granger_spectrum()
 
 
-def analyse(recording: Recording, options: FitOptions) -> Analysis:
+def analyse(recording: FileData, options: FitOptions) -> Analysis:
     names = recording.names
     noiseless = [names[i] for i in find_names(options.noiseless, names, "--noiseless")]
     try:

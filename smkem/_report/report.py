@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from smkem._io.reading import ReadOptions
 from smkem._report import tables
 from smkem._report.advice import Doubt
 from smkem._report.analysis import Analysis
 from smkem._report.figures import embedded_figures
 from smkem._report.output import REPORT_FILES, staged_folder
-from smkem._report.reading import ReadOptions
 from smkem._version import __version__
 
 _LIBRARIES = ("statsmodels", "numpy", "scipy", "pandas", "matplotlib")

@@ -24,10 +24,10 @@ from matplotlib.figure import Figure
 
 import smkem
 from smkem._cli import build_parser, main
+from smkem._io.reading import arrays
 from smkem._report import advice, analysis
 from smkem._report.advice import collected_doubts
 from smkem._report.figures import fonts_for
-from smkem._report.reading import arrays
 from smkem._report.tables import spreadsheet_text
 
 FILES = ["denoised.csv", "links.csv", "report.html", "spectra.csv"]

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smkem._report.reading import ReadOptions, grid, read_file
+from smkem._io.reading import ReadOptions, cells, read_file
 
 HEADER = ["year", "Ölpreis", "rate"]
 PRICE = [1204.5, 987.25, 1310.0, 12500.75, 1100.5, 1423.25, 995.0, 1288.5]
@@ -281,7 +281,7 @@ def test_limits(read, monkeypatch):
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 40))).add_prefix("c")
     with pytest.raises(ValueError, match="40 channels are over the limit"):
         read(wide.to_csv())
-    monkeypatch.setattr(grid, "MAX_TABLE_BYTES", 100)
+    monkeypatch.setattr(cells, "MAX_TABLE_BYTES", 100)
     with pytest.raises(ValueError, match="over the limit"):
         read(CLEAN)
 

@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from smkem._data import Dataset, check_estimable, prepare
+from smkem._data import check_estimable, prepare
+from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays
 
 VALUES = np.random.default_rng(0).normal(size=(30, 2)).astype(np.float32).astype(float)
 VALUES[4, 1] = np.nan
@@ -26,9 +27,9 @@ CASES |= {f"equal {name}": (*case, EQUAL) for name, case in trial_layouts(EQUAL)
 
 def saved(dataset):
     file = io.BytesIO()
-    np.savez(file, other=np.zeros(1), **dataset.to_arrays())
+    np.savez(file, other=np.zeros(1), **dataset_to_arrays(dataset))
     file.seek(0)
-    return Dataset.from_arrays(np.load(file, allow_pickle=False))
+    return dataset_from_arrays(np.load(file, allow_pickle=False))
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -178,12 +179,12 @@ def test_stored_format_stays_readable():
         "data.lengths": np.array([2]),
         "data.0": np.array(["2000-01-01", "2000-04-01"], dtype="datetime64[s]"),
     }
-    dataset = Dataset.from_arrays(arrays)
+    dataset = dataset_from_arrays(arrays)
     assert dataset.names == ("a", 2)
     assert dataset.future_index(0, 1)[0] == pd.Timestamp("2000-07-01")
     arrays["data"] = np.array(description.replace('"format": 1', '"format": 2'))
     with pytest.raises(ValueError, match="newer version"):
-        Dataset.from_arrays(arrays)
+        dataset_from_arrays(arrays)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from smkem._data import Dataset, prepare
+from smkem._data import prepare
+from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays
 
 mne = pytest.importorskip("mne")
 
@@ -54,7 +55,7 @@ def test_epochs(raw, preload):
     raw.set_annotations(mne.Annotations([1.25], [0.05], ["BAD_blink"]))
     epochs = epochs_of(raw, preload=preload)
     events = epochs.events.copy()
-    dataset = Dataset.from_arrays(prepare(epochs).to_arrays())
+    dataset = dataset_from_arrays(dataset_to_arrays(prepare(epochs)))
     assert (dataset.names, dataset.fs) == (("Fz", "Pz"), 200.0)
     assert_array_equal(dataset.trials, [VOLTS[[0, 4], 80:141].T, VOLTS[[0, 4], 380:441].T])
     labelled = dataset.label(dataset.trials)

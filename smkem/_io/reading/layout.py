@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Literal
 
-from smkem._report.reading.dates import looks_like_date
-from smkem._report.reading.grid import Grid
-from smkem._report.reading.numerals import is_missing, readings
-from smkem._report.reading.options import ReadOptions, given_names, quoted
+from smkem._io.reading.cells import Cells
+from smkem._io.reading.dates import looks_like_date
+from smkem._io.reading.numerals import is_missing, readings
+from smkem._io.reading.options import ReadOptions, given_names, quoted
 
 Kind = Literal["number", "date", "text", "empty"]
 
@@ -42,7 +42,7 @@ class Table:
         return cls(names, kinds, columns, lines, usual_mark)
 
 
-def find_table(grid: Grid, options: ReadOptions, notes: list[str]) -> Table:
+def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> Table:
     rows, lines = grid.rows, grid.lines
     filled = [i for i, row in enumerate(rows) if any(row)]
     if not filled:
@@ -140,7 +140,7 @@ class _RowJudge:
         return not values and not self.is_gap(row)
 
 
-def _find_header(grid: Grid, filled: list[int], judge: _RowJudge, given: int | None) -> int | None:
+def _find_header(grid: Cells, filled: list[int], judge: _RowJudge, given: int | None) -> int | None:
     rows = grid.rows
     if given is not None:
         if given and given not in [grid.lines[i] for i in filled]:
@@ -175,7 +175,7 @@ def _counts_columns(row: Sequence[str], following: Sequence[Sequence[str]]) -> b
 
 
 def _assemble(
-    grid: Grid,
+    grid: Cells,
     body: list[int],
     header: list[str],
     judge: _RowJudge,

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smkem._report.reading.grid import as_text
-from smkem._report.reading.layout import Table
-from smkem._report.reading.options import (
+from smkem._io.reading.cells import as_text
+from smkem._io.reading.layout import Table
+from smkem._io.reading.options import (
     MAX_ARCHIVE_BYTES,
     MAX_TABLE_BYTES,
     MEGABYTE,
+    FileData,
     ReadOptions,
-    Recording,
     check_bytes,
     check_extent,
     find_name,
@@ -27,7 +27,7 @@ from smkem._report.reading.options import (
     numbered,
     quoted,
 )
-from smkem._report.reading.roles import counts_rows, read_table
+from smkem._io.reading.roles import counts_rows, read_table
 
 _MAP_FROM_BYTES = 50 * MEGABYTE
 _RATE_ENTRIES = ("fs", "sfreq", "srate", "fsample", "sampling_rate")
@@ -112,7 +112,7 @@ def _is_series(value: Any) -> bool:
 
 def read_entries(
     entries: Entries, options: ReadOptions, notes: list[str], *, from_matlab: bool = False
-) -> Recording:
+) -> FileData:
     """Take the one matrix among the entries, or else the vectors as the columns of a table."""
     rate, fs = _rate(entries)
     vectors = [name for name, value in entries.items() if _is_numeric(value) and value.ndim == 1]
@@ -173,7 +173,7 @@ def _channel_names(
     return None, numbered(count)
 
 
-def _read_columns(columns: Entries, options: ReadOptions, notes: list[str]) -> Recording:
+def _read_columns(columns: Entries, options: ReadOptions, notes: list[str]) -> FileData:
     """Named vectors get the same treatment as a spreadsheet's columns."""
     options.refuse(("axes",), "named columns")
     check_bytes(sum(column.nbytes for column in columns.values()), MAX_TABLE_BYTES, "The table")
@@ -230,7 +230,7 @@ def _as_trials(array: Any, axes: str | None, notes: list[str], from_matlab: bool
     return trials
 
 
-def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str]) -> Recording:
+def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str]) -> FileData:
     exog = find_names(options.exog, names, "--exog")
     dropped = {*find_names(options.exclude, names, "--exclude"), *exog}
     chosen = find_names(options.columns, names, "--columns")
@@ -254,7 +254,7 @@ def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str
         option is None for option in (options.start, options.end, options.log, options.diff)
     )
     if isinstance(trials, np.memmap) and untouched and trials.shape[1] >= trials.shape[2]:
-        return Recording(trials[0] if len(trials) == 1 else trials)
+        return FileData(trials[0] if len(trials) == 1 else trials)
 
     lengths = [len(trial) for trial in trials]
     index = pd.Index(np.concatenate([np.arange(length) for length in lengths]), name="time")
@@ -266,4 +266,4 @@ def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str
         values = np.concatenate([trial[:, positions] for trial in trials], dtype=float)
         return pd.DataFrame(values, index=index, columns=[names[i] for i in positions])
 
-    return Recording(frame(channels), frame(exog) if exog else None)
+    return FileData(frame(channels), frame(exog) if exog else None)

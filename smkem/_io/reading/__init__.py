@@ -1,6 +1,6 @@
 """Read a user's file into series, and say in ``notes`` whatever was inferred or left out.
 
-Tables pass through ``grid`` (bytes to cells), ``layout`` (header and body) and ``roles`` (times,
+Tables pass through ``cells`` (bytes to cells), ``layout`` (header and body) and ``roles`` (times,
 trials and channels), with ``numerals`` and ``dates`` for single columns. Arrays pass
 through ``arrays``. Both end in ``transform``.
 """
@@ -8,14 +8,14 @@ through ``arrays``. Both end in ``transform``.
 from dataclasses import replace
 from pathlib import Path
 
-from smkem._report.reading import arrays
-from smkem._report.reading.grid import read_text, read_workbook
-from smkem._report.reading.layout import find_table
-from smkem._report.reading.options import ReadOptions, Recording
-from smkem._report.reading.roles import read_table
-from smkem._report.reading.transform import transform
+from smkem._io.reading import arrays
+from smkem._io.reading.cells import read_text, read_workbook
+from smkem._io.reading.layout import find_table
+from smkem._io.reading.options import FileData, ReadOptions
+from smkem._io.reading.roles import read_table
+from smkem._io.reading.transform import transform
 
-__all__ = ["ReadOptions", "Recording", "read_file"]
+__all__ = ["FileData", "ReadOptions", "read_file"]
 
 _TEXT_OPTIONS = ("encoding", "delimiter")
 _TABLE_OPTIONS = ("decimal", "header_row", "missing", "empty_rows", "day_first", "date_format")
@@ -23,7 +23,7 @@ _ARRAY_OPTIONS = ("variable", "axes")
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
-def read_file(path: Path, options: ReadOptions, notes: list[str]) -> Recording:
+def read_file(path: Path, options: ReadOptions, notes: list[str]) -> FileData:
     recording = _read(path, options, notes)
     fs = options.fs or recording.fs
     if recording.fs is not None:
@@ -32,7 +32,7 @@ def read_file(path: Path, options: ReadOptions, notes: list[str]) -> Recording:
     return transform(replace(recording, fs=fs), options, notes)
 
 
-def _read(path: Path, options: ReadOptions, notes: list[str]) -> Recording:
+def _read(path: Path, options: ReadOptions, notes: list[str]) -> FileData:
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise ValueError(f"{path} {problem}.")

@@ -56,7 +56,7 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Recording:
+class FileData:
     """Series in a form that ``NoisyVAR`` takes."""
 
     endog: Any

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import pandas as pd
 
 from smkem._data.layout import Layout
-from smkem._data.times import Grid, counted, place
+from smkem._data.times import TimeGrid, counted, place
 from smkem._data.values import Values
 from smkem._types import IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class InputTrials:
     """What every reader returns. A field is None where the input does not say."""
 
     argument: str
     trials: tuple[Values, ...]
     # The layout depends on the grid, which may add rows.
-    layout: Callable[[Grid], Layout]
+    layout: Callable[[TimeGrid], Layout]
     has_trials: bool = False
     names: tuple[Hashable, ...] | None = None
     times: tuple[pd.Index, ...] | None = None
@@ -40,7 +40,7 @@ class Source:
             return self.argument
         return f"trial {self.labels[trial]!r} of {self.argument}"
 
-    def grid(self) -> Grid:
+    def grid(self) -> TimeGrid:
         if self.times is None:
             return counted([len(trial) for trial in self.trials])
         return place(self.times, self.subject)

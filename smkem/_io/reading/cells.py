@@ -13,8 +13,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from smkem._report.reading.numerals import readings
-from smkem._report.reading.options import (
+from smkem._io.reading.numerals import readings
+from smkem._io.reading.options import (
     MAX_TABLE_BYTES,
     MAX_VALUES,
     ReadOptions,
@@ -37,7 +37,7 @@ _SAMPLE_LINES = 200
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     rows: list[list[str]]
     """Trimmed cells. A blank line has none, unlike a row of empty cells."""
     lines: list[int]
@@ -45,7 +45,7 @@ class Grid:
     usual_mark: str | None = "."
 
 
-def read_text(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
+def read_text(path: Path, options: ReadOptions, notes: list[str]) -> Cells:
     check_bytes(path.stat().st_size, MAX_TABLE_BYTES, "The file")
     text = _decode(path.read_bytes(), options.encoding, notes).lstrip("\ufeff").rstrip("\x1a")
     lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None).readlines()
@@ -61,7 +61,7 @@ def read_text(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
     except csv.Error as error:
         raise ValueError(f"Row {numbers[-1]} has a quotation mark that is not closed.") from error
     # Spreadsheets that write decimal commas separate with semicolons or tabs.
-    return Grid(rows, numbers[:-1], None if delimiter in ";\t" else ".")
+    return Cells(rows, numbers[:-1], None if delimiter in ";\t" else ".")
 
 
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -140,7 +140,7 @@ def _find_delimiter(lines: Sequence[str]) -> str:
     return min(scores, key=scores.__getitem__, default="\t" if "," in "".join(sample) else ",")
 
 
-def read_workbook(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
+def read_workbook(path: Path, options: ReadOptions, notes: list[str]) -> Cells:
     from xml.etree.ElementTree import ParseError
 
     try:
@@ -159,7 +159,7 @@ def read_workbook(path: Path, options: ReadOptions, notes: list[str]) -> Grid:
     width = max(map(len, rows), default=0)
     if width * len(rows) > MAX_VALUES:
         raise ValueError(f"Sheet {sheet!r} spans over {MAX_VALUES:,} cells; clear the stray ones.")
-    return Grid([row + [""] * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)))
+    return Cells([row + [""] * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)))
 
 
 def _read_sheet(path: Path, name: str | None, *, values: bool) -> tuple[str, list[list[str]]]:

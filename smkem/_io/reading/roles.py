@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from smkem._report.reading.dates import parse_dates, periods
-from smkem._report.reading.layout import Table
-from smkem._report.reading.numerals import NumberReader, is_missing
-from smkem._report.reading.options import (
+from smkem._io.reading.dates import parse_dates, periods
+from smkem._io.reading.layout import Table
+from smkem._io.reading.numerals import NumberReader, is_missing
+from smkem._io.reading.options import (
+    FileData,
     ReadOptions,
-    Recording,
     check_extent,
     find_name,
     find_names,
@@ -34,7 +34,7 @@ _GROUP_NAME = re.compile(
 )
 
 
-def read_table(table: Table, options: ReadOptions, notes: list[str]) -> Recording:
+def read_table(table: Table, options: ReadOptions, notes: list[str]) -> FileData:
     return _Roles(table, options, notes).recording()
 
 
@@ -80,7 +80,7 @@ class _Roles:
             )
         return self._numbers[position]
 
-    def recording(self) -> Recording:
+    def recording(self) -> FileData:
         self._find_trial()
         clocks = [i for i in self.free if self._is_clock(i)]
         if not self.time and not self.options.no_time:
@@ -93,7 +93,7 @@ class _Roles:
             values = np.column_stack([self.numbers(i)[rows] for i in positions])
             return pd.DataFrame(values, index=index, columns=[self.names[i] for i in positions])
 
-        return Recording(frame(channels), frame(self.exog) if self.exog else None)
+        return FileData(frame(channels), frame(self.exog) if self.exog else None)
 
     def _find_trial(self) -> None:
         for pattern in (_TRIAL_NAME, _GROUP_NAME):

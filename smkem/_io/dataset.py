@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from smkem._data.dataset import Dataset
 from smkem._data.layout import Layout
 from smkem._data.steps import Step
-from smkem._data.stored_labels import (
+from smkem._io.stored_labels import (
     Shelf,
     decode_index,
     decode_label,
@@ -31,37 +32,37 @@ from smkem._data.stored_labels import (
 _FORMAT = 1
 
 
-def encode(fields: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
-    """Arrays from the fields of a data set."""
+def dataset_to_arrays(dataset: Dataset) -> dict[str, NDArray[Any]]:
+    """Plain arrays, which ``numpy.savez`` stores without pickling."""
     shelf = Shelf()
     description = {
         "format": _FORMAT,
-        "channels": list(fields["names"]),
-        "regressors": list(fields["exog_names"]),
-        "fs": fields["fs"],
-        "trials": [encode_label(label) for label in fields["trial_labels"]],
-        "trial_key": encode_label(fields["trial_key"]),
+        "channels": list(dataset.names),
+        "regressors": list(dataset.exog_names),
+        "fs": dataset.fs,
+        "trials": [encode_label(label) for label in dataset.trial_labels],
+        "trial_key": encode_label(dataset.trial_key),
         "step": {
-            "size": encode_label(fields["step"].size),
-            "wall_clock": fields["step"].wall_clock,
+            "size": encode_label(dataset.step.size),
+            "wall_clock": dataset.step.wall_clock,
         },
-        "times": [encode_index(times, shelf) for times in fields["times"]],
-        "layout": _encode_layout(fields["layout"], shelf),
+        "times": [encode_index(times, shelf) for times in dataset.times],
+        "layout": _encode_layout(dataset.layout, shelf),
     }
-    trials = fields["trials"]
+    trials = dataset.trials
     arrays = {
         "data": np.array(json.dumps(description)),
         # A lone trial is passed on as it is, so that a memory map is written in pieces.
         "data.values": trials[0] if len(trials) == 1 else np.concatenate(trials),
         "data.lengths": np.array([len(trial) for trial in trials], dtype=np.int64),
     }
-    if fields["exog"] is not None:
-        arrays["data.exog"] = np.concatenate(fields["exog"])
+    if dataset.exog is not None:
+        arrays["data.exog"] = np.concatenate(dataset.exog)
     return arrays | shelf.arrays
 
 
-def decode(arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
-    """The fields of a data set."""
+def dataset_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Dataset:
+    """The inverse of ``dataset_to_arrays``. Entries that it did not write are ignored."""
     description = json.loads(str(arrays["data"]))
     if description["format"] > _FORMAT:
         raise ValueError("The data was saved by a newer version of smkem. Upgrade to read it.")
@@ -73,18 +74,18 @@ def decode(arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
     # Each look-up in an .npz file reads it anew, and trials share their arrays.
     shelf = {name: arrays[name] for name in arrays if Shelf.holds(name)}
     step = description["step"]
-    return {
-        "trials": split("data.values"),
-        "names": tuple(description["channels"]),
-        "fs": description["fs"],
-        "exog": split("data.exog") if description["regressors"] else None,
-        "exog_names": tuple(description["regressors"]),
-        "trial_labels": tuple(decode_label(label) for label in description["trials"]),
-        "times": tuple(decode_index(times, shelf) for times in description["times"]),
-        "step": Step(decode_label(step["size"]), step["wall_clock"]),
-        "layout": _decode_layout(description["layout"], shelf),
-        "trial_key": decode_label(description["trial_key"]),
-    }
+    return Dataset(
+        trials=split("data.values"),
+        names=tuple(description["channels"]),
+        fs=description["fs"],
+        exog=split("data.exog") if description["regressors"] else None,
+        exog_names=tuple(description["regressors"]),
+        trial_labels=tuple(decode_label(label) for label in description["trials"]),
+        times=tuple(decode_index(times, shelf) for times in description["times"]),
+        step=Step(decode_label(step["size"]), step["wall_clock"]),
+        layout=_decode_layout(description["layout"], shelf),
+        trial_key=decode_label(description["trial_key"]),
+    )
 
 
 def _encode_layout(layout: Layout, shelf: Shelf) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.tseries.api import guess_datetime_format
 
-from smkem._report.reading.options import ReadOptions, quoted
+from smkem._io.reading.options import ReadOptions, quoted
 
 _YEAR = r"(?P<year>\d{4})"
 _PERIODS = {

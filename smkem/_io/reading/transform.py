@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from smkem._data import prepare
-from smkem._report.reading.options import ReadOptions, Recording, find_names, quoted
+from smkem._io.reading.options import FileData, ReadOptions, find_names, quoted
 
 
-def transform(recording: Recording, options: ReadOptions, notes: list[str]) -> Recording:
+def transform(recording: FileData, options: ReadOptions, notes: list[str]) -> FileData:
     if not isinstance(recording.endog, pd.DataFrame):
         return recording
     count = recording.endog.shape[1]
