@@ -14,6 +14,7 @@ from smkem._data.frames import has_key, is_default_index
 from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Layout, stacked
 from smkem._data.orientation import check_orientation
+from smkem._data.preprocessing import Preprocessing
 from smkem._data.reading import read, with_columns
 from smkem._data.regressors import aligned, check_labels, read_exog
 from smkem._data.steps import Step
@@ -41,6 +42,7 @@ class Dataset:
     step: Step = field(repr=False)
     layout: Layout = field(repr=False)
     trial_key: Hashable = None
+    preprocessing: Preprocessing = field(default=Preprocessing(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "trials", read_only(self.trials))
@@ -59,6 +61,21 @@ class Dataset:
     def nobs(self) -> int:
         """Rows in all trials, gaps included."""
         return sum(len(trial) for trial in self.trials)
+
+    @property
+    def passband(self) -> tuple[float, float] | None:
+        """The frequencies that the recording's filters kept; None if no filter is on record."""
+        return self.preprocessing.passband
+
+    @property
+    def baseline_corrected(self) -> bool:
+        """Whether each trial had the mean of its own baseline subtracted."""
+        return self.preprocessing.baseline_corrected
+
+    @property
+    def distinct_share(self) -> float:
+        """Distinct samples over all samples: below 1 if the trials overlap."""
+        return self.preprocessing.distinct_share
 
     def index(self, trial: int) -> pd.Index:
         """Time labels of the trial at this position, with skipped ones filled in."""
@@ -96,10 +113,13 @@ class Dataset:
             check_labels(source.times[0], self.future_index(trial, steps), "the forecast", True)
         return values
 
-    def locate(self, trial: int, key: Any) -> int:
-        """Position of a time in or after a trial. An integer is a position already."""
+    def locate(self, trial: int, key: Any, last: bool = False) -> int:
+        """Position of a time in or after a trial. An integer is a position already.
+
+        A partial date such as "1962" means its first time, or with ``last`` its last.
+        """
         if not isinstance(key, Integral):
-            return timing.locate(self.times[trial], self.step, key)
+            return timing.locate(self.times[trial], self.step, key, last)
         position, length = int(key), len(self.trials[trial])
         if position < -length:
             raise ValueError(f"Position {position} lies before the sample of {length} rows.")
@@ -126,6 +146,7 @@ class Dataset:
             trial_labels=(self.trial_labels[trial],),
             times=(self.times[trial],),
             layout=self.layout.of_trial(trial, self.times[trial]),
+            preprocessing=replace(self.preprocessing, distinct_share=1.0),
         )
 
     def conform(self, endog: Any, exog: Any = None) -> "Dataset":
@@ -154,7 +175,11 @@ class Dataset:
             exog=self.exog and new.exog and (np.concatenate([self.exog[0], new.exog[0]]),),
             times=(times,),
             layout=layout,
+            preprocessing=self._pooled_with(new),
         )
+
+    def _pooled_with(self, new: "Dataset") -> Preprocessing:
+        return Preprocessing.pooled([self.preprocessing, new.preprocessing], [self.nobs, new.nobs])
 
     def _read_alike(self, endog: Any) -> InputTrials:
         # With several channels, a bare vector can only be one row.
@@ -250,7 +275,13 @@ class Dataset:
             layout = Layout("list", parts=(*own, *added))
         exog = self.exog and new.exog and self.exog + new.exog
         return replace(
-            self, trials=trials, exog=exog, trial_labels=labels, times=times, layout=layout
+            self,
+            trials=trials,
+            exog=exog,
+            trial_labels=labels,
+            times=times,
+            layout=layout,
+            preprocessing=self._pooled_with(new),
         )
 
 
@@ -314,4 +345,5 @@ def _assemble(
         step=grid.step,
         layout=source.layout(grid),
         trial_key=source.trial_key,
+        preprocessing=source.preprocessing,
     )

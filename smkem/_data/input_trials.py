@@ -1,11 +1,12 @@
 """Data as read from the user's object: split into trials, but with gaps not yet filled."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from smkem._data.layout import Layout
+from smkem._data.preprocessing import Preprocessing
 from smkem._data.times import TimeGrid, counted, place
 from smkem._data.values import Values
 from smkem._types import IntArray
@@ -25,6 +26,7 @@ class InputTrials:
     trial_labels: tuple[Hashable, ...] | None = None
     trial_key: Hashable = None
     fs: float | None = None
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
     # Of a single frame: its own index, and the rows that make up each trial.
     index: pd.Index | None = None
     members: tuple[IntArray, ...] | None = None

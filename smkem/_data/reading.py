@@ -11,6 +11,7 @@ from smkem._checks import listing
 from smkem._data.frames import read_frame
 from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Kind, Layout
+from smkem._data.preprocessing import Preprocessing
 from smkem._data.recordings import is_recording, read_recording
 from smkem._data.times import TimeGrid
 from smkem._data.values import array_values
@@ -107,6 +108,9 @@ def _read_list(items: Sequence[Any], argument: str) -> InputTrials:
         names=first.names,
         times=tuple(part.times[0] for part in parts if part.times) or None,
         fs=first.fs,
+        preprocessing=Preprocessing.pooled(
+            [part.preprocessing for part in parts], [len(part.trials[0]) for part in parts]
+        ),
     )
 
 

@@ -1,5 +1,6 @@
 """Reading MNE Epochs and Raw objects."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,15 @@ import pandas as pd
 
 from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Layout, stacked
-from smkem._data.values import array_values
+from smkem._data.preprocessing import Preprocessing
+from smkem._data.values import Values, array_values
 
 _BRAIN_TYPES = ("meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs")
+# How MNE marks a join of two recordings, and how EEGLAB and BrainVision mark a cut or a pause.
+# BrainVision files keep other programs' marks as comments.
+_JOIN = re.compile(r"edge|bad boundary", re.IGNORECASE)
+_CUT = re.compile(r"(comment/)?(boundary$|new segment)|comment/(edge|bad) boundary", re.IGNORECASE)
+_PAIRS_COMPARED = 50
 
 
 def is_recording(data: object) -> bool:
@@ -43,17 +50,24 @@ def read_recording(recording: Any, argument: str) -> InputTrials:
             names=names,
             times=(times,) * len(trials),
             fs=fs,
+            preprocessing=Preprocessing(
+                _passband(epochs.info), epochs.baseline is not None, _distinct_share(epochs, trials)
+            ),
         )
     data = recording.get_data(picks, reject_by_annotation="NaN", verbose="error")
-    seams = _seams(recording)
+    cuts = _marked_samples(recording, _CUT)
+    seams = sorted(cuts | _marked_samples(recording, _JOIN))
     return InputTrials(
         argument,
         tuple(np.split(array_values(data.T, argument), seams)),
-        lambda _: Layout("frame", times),
+        lambda grid: (
+            stacked(range(len(grid.times)), grid.times) if cuts else Layout("frame", times)
+        ),
         has_trials=bool(seams),
         names=names,
         times=tuple(times[a:b] for a, b in zip([0, *seams], [*seams, None], strict=True)),
         fs=fs,
+        preprocessing=Preprocessing(_passband(recording.info)),
     )
 
 
@@ -73,13 +87,50 @@ def _good_channels(recording: Any, argument: str) -> list[int]:
     return good
 
 
-def _seams(raw: Any) -> list[int]:
-    """Samples at which recordings were joined: the two sides are not neighbours in time."""
-    notes = raw.annotations
-    onsets = [
-        onset
-        for onset, text in zip(notes.onset, notes.description, strict=True)
-        if text.upper().startswith(("EDGE", "BAD BOUNDARY"))
+def _marked_samples(raw: Any, mark: re.Pattern[str]) -> set[int]:
+    """The first sample after each annotation of a kind, unless it is the recording's first."""
+    annotations = raw.annotations
+    onsets = annotations.onset[[bool(mark.match(text)) for text in annotations.description]]
+    # EEGLAB puts its mark halfway between two samples, and the others put it on the later one.
+    samples = np.ceil((onsets - raw.first_time) * raw.info["sfreq"] - 0.25)
+    return {int(sample) for sample in samples if 0 < sample < raw.n_times}
+
+
+def _passband(info: Any) -> tuple[float, float] | None:
+    nyquist = float(info["sfreq"]) / 2
+    # Headers leave these empty, or keep the amplifier's settings after the rate was lowered.
+    low, high = (float(info[edge] or 0) for edge in ("highpass", "lowpass"))
+    high = high if 0 < high < nyquist * (1 - 1e-6) else nyquist
+    low = low if 0 < low < high else 0.0
+    return None if (low, high) == (0, nyquist) else (low, high)
+
+
+def _distinct_share(epochs: Any, trials: tuple[Values, ...]) -> float:
+    """The share of samples that are not repeats of those in an earlier epoch."""
+    rate, length = epochs.info["sfreq"], len(trials[0])
+    order = np.argsort(epochs.events[:, 0])
+    # Events count samples at the rate before any decimation, which has no public name in MNE.
+    shifts = np.diff(epochs.events[order, 0]) * rate / float(getattr(epochs, "_raw_sfreq", rate))
+    pairs = [
+        (trials[earlier], trials[later], round(shift))
+        for earlier, later, shift in zip(order[:-1], order[1:], shifts, strict=True)
+        if round(shift) < length - 1
     ]
-    samples = {round((onset - raw.first_time) * raw.info["sfreq"]) for onset in onsets}
-    return sorted(int(sample) for sample in samples if 0 < sample < raw.n_times)
+    if not pairs or not _share_samples(pairs[:: len(pairs) // _PAIRS_COMPARED + 1]):
+        return 1.0
+    return float((length + np.minimum(shifts, length).sum()) / (length * len(trials)))
+
+
+def _share_samples(pairs: list[tuple[Values, Values, int]]) -> bool:
+    """Whether pairs of epochs agree where their events say that they overlap.
+
+    Epochs made from an array have made-up events, by default one sample apart. Real neighbours
+    agree far better when shifted than side by side. Differences in time remove their baselines.
+    """
+    shifted, side_by_side = [], []
+    for earlier, later, shift in pairs:
+        head = later[: len(later) - shift]
+        shifted.append(np.diff(earlier[shift:] - head, axis=0))
+        side_by_side.append(np.diff(earlier[: len(head)] - head, axis=0))
+    near, far = (np.nansum(np.concatenate(part) ** 2, axis=0) for part in (shifted, side_by_side))
+    return bool(np.mean(near <= far / 2) > 0.5)

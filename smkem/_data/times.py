@@ -267,15 +267,19 @@ def place_after(times: pd.Index, step: Step, labels: pd.Index) -> TimeGrid:
     return TimeGrid(step, (grid,), (None if len(grid) == len(rows) else rows,))
 
 
-def locate(times: pd.Index, step: Step, key: Any) -> int:
-    """Position of a label in or after ``times``. Text such as "2001" means its first label."""
+def locate(times: pd.Index, step: Step, key: Any, at_end: bool = False) -> int:
+    """Position of a label in or after ``times``.
+
+    Text such as "2001" means its first label, or with ``at_end`` its last.
+    """
     first, last = _span(times, key)
-    known = times if first <= times[-1] else times.append(_future_through(times, step, first))
+    needed = last if at_end else first
+    known = times if needed <= times[-1] else times.append(_future_through(times, step, needed))
     if isinstance(step.size, float) and first == last:
         position = int(step.matches(known, pd.Index([first]))[0])
     else:
-        position = int((known < first).sum())
-        position = position if known[position] <= last else -1
+        covered = np.flatnonzero((known >= first) & (known <= last))
+        position = int(covered[-1 if at_end else 0]) if len(covered) else -1
     if position < 0:
         where = "lies before" if last < times[0] else "falls between the times of"
         raise ValueError(

@@ -4,7 +4,8 @@ Format 1 has these entries:
 
 ``data``
     JSON: ``format``, ``channels``, ``regressors``, ``fs``, ``trials``, ``trial_key``, ``step``,
-    ``times`` and ``layout``.
+    ``times`` and ``layout``; and ``passband``, ``baseline_corrected`` and ``distinct_share``,
+    which a file may lack.
 ``data.values``, ``data.exog``, ``data.lengths``
     The trials end to end, and the rows in each.
 ``data.0``, ``data.1``, ...
@@ -20,6 +21,7 @@ from numpy.typing import NDArray
 
 from smkem._data.dataset import Dataset
 from smkem._data.layout import Layout
+from smkem._data.preprocessing import Preprocessing
 from smkem._data.steps import Step
 from smkem._io.stored_labels import (
     Shelf,
@@ -48,6 +50,9 @@ def dataset_to_arrays(dataset: Dataset) -> dict[str, NDArray[Any]]:
         },
         "times": [encode_index(times, shelf) for times in dataset.times],
         "layout": _encode_layout(dataset.layout, shelf),
+        "passband": dataset.passband,
+        "baseline_corrected": dataset.baseline_corrected,
+        "distinct_share": dataset.distinct_share,
     }
     trials = dataset.trials
     arrays = {
@@ -73,7 +78,7 @@ def dataset_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Dataset:
 
     # Each look-up in an .npz file reads it anew, and trials share their arrays.
     shelf = {name: arrays[name] for name in arrays if Shelf.holds(name)}
-    step = description["step"]
+    step, passband = description["step"], description.get("passband")
     return Dataset(
         trials=split("data.values"),
         names=tuple(description["channels"]),
@@ -85,6 +90,11 @@ def dataset_from_arrays(arrays: Mapping[str, NDArray[Any]]) -> Dataset:
         step=Step(decode_label(step["size"]), step["wall_clock"]),
         layout=_decode_layout(description["layout"], shelf),
         trial_key=decode_label(description["trial_key"]),
+        preprocessing=Preprocessing(
+            passband and (passband[0], passband[1]),
+            description.get("baseline_corrected", False),
+            description.get("distinct_share", 1.0),
+        ),
     )
 
 

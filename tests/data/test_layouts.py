@@ -181,6 +181,11 @@ def test_stored_format_stays_readable():
     }
     dataset = dataset_from_arrays(arrays)
     assert dataset.names == ("a", 2)
+    assert (dataset.passband, dataset.baseline_corrected, dataset.distinct_share) == (
+        None,
+        False,
+        1,
+    )
     assert dataset.future_index(0, 1)[0] == pd.Timestamp("2000-07-01")
     arrays["data"] = np.array(description.replace('"format": 1', '"format": 2'))
     with pytest.raises(ValueError, match="newer version"):

@@ -64,6 +64,64 @@ def test_epochs(raw, preload):
     assert_array_equal(epochs.events, events)
 
 
+@pytest.mark.parametrize(
+    ("text", "onset"),
+    [("boundary", 0.9975), ("boundary", 1.0), ("New Segment/", 1.0), ("Comment/boundary", 1.0)],
+)
+def test_a_cut_starts_a_new_trial(raw, text, onset):
+    marks = [text, "New Segment/", "boundary crossed"]
+    raw.set_annotations(mne.Annotations([onset, 0.0, 2.0], 0.0, marks))
+    dataset = prepare(raw)
+    assert [len(trial) for trial in dataset.trials] == [200, 400]
+    assert dataset.label(dataset.trials).index[200] == (1, 1.0)
+
+
+def test_filter_settings_carry_over(raw):
+    assert prepare(raw).passband is None
+    assert prepare(VOLTS.T, fs=200).passband is None
+    low, high, band = (
+        raw.copy().filter(*edges, verbose="error") for edges in [(None, 8), (10, None), (5, 40)]
+    )
+    assert prepare(low).passband == (0, 8)
+    assert prepare(high).passband == (10, 100)
+    dataset = dataset_from_arrays(dataset_to_arrays(prepare(epochs_of(band))))
+    assert dataset.passband == dataset.select(1).passband == (5, 40)
+    assert prepare([high, band]).passband == prepare(high).appended(band).passband == (10, 40)
+    assert dataset.appended(epochs_of(high)).passband == (10, 40)
+    assert dataset.conform(raw).passband is None
+    with pytest.raises(ValueError, match="share no frequency"):
+        prepare([low, high])
+
+
+def test_baseline_correction_carries_over(raw):
+    plain = epochs_of(raw, preload=True)
+    corrected = plain.copy().apply_baseline((None, 0), verbose="error")
+    assert not prepare(plain).baseline_corrected
+    assert dataset_from_arrays(dataset_to_arrays(prepare(corrected))).baseline_corrected
+    assert prepare(plain).appended(corrected).baseline_corrected
+
+
+@pytest.mark.parametrize("options", [{}, {"decim": 2}, {"baseline": (None, None), "detrend": 1}])
+def test_overlapping_epochs_count_each_sample_once(raw, options):
+    events = np.array([[1000 + start, 0, 1] for start in (0, 20, 40, 300, 350)])
+    options = {"baseline": None, "verbose": "error"} | options
+    dataset = prepare(mne.Epochs(raw, events, tmin=0, tmax=0.495, **options))
+    share = (140 + 150) / 500
+    assert dataset_from_arrays(dataset_to_arrays(dataset)).distinct_share == pytest.approx(share)
+    assert dataset.select(0).distinct_share == 1
+    longer = dataset.appended(np.ones((5, *dataset.trials[0].shape)))
+    assert longer.distinct_share == pytest.approx((share + 1) / 2)
+
+
+@pytest.mark.parametrize("spacing", [1, 10])
+def test_made_up_events_are_no_overlap(raw, spacing):
+    evoked = 1e-4 * np.sin(np.arange(30) / 9)
+    events = np.array([[spacing * i, 0, 1] for i in range(20)])
+    data = VOLTS.reshape(20, 5, 30) + evoked
+    assert prepare(mne.EpochsArray(data, raw.info, events, verbose="error")).distinct_share == 1
+    assert prepare(epochs_of(raw)).distinct_share == 1
+
+
 def test_channels_of_no_stated_type_are_used():
     info = mne.create_info(["a", "b", "STI"], 100.0, ["misc", "misc", "stim"])
     epochs = mne.EpochsArray(VOLTS[:3].reshape(10, 3, 60), info, verbose="error")

@@ -171,6 +171,26 @@ def test_locate(kind, key, position):
 
 
 @pytest.mark.parametrize(
+    ("kind", "key", "position"),
+    [
+        ("days", "2020-02", 9),
+        ("days", "2020-02-22", 2),
+        ("days", "2020", 315),
+        ("days over spring DST", "2021-03", 11),
+        ("quarter ends", "1970", 43),
+        ("quarters", "1961", 6),
+        ("quarters", "1960", 2),
+        ("quarters", "1971Q1", 43),
+        ("seconds", 0.5, 120),
+        ("years", "1980", 50),
+        ("days", -1, 39),
+    ],
+)
+def test_locate_the_end_of_a_partial_date(kind, key, position):
+    assert prepare(frame(INDEXES[kind])).locate(0, key, last=True) == position
+
+
+@pytest.mark.parametrize(
     ("kind", "key", "message"),
     [
         ("days", "2019-01-01", "before"),
