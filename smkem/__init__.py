@@ -13,6 +13,9 @@ _HOMES = {
     "NoisyVAR": "_model",
     "NoisyVARResults": "_model",
     "NoisyVARProcess": "_process",
+    "compare": "_study",
+    "compare_groups": "_study",
+    "group_spectrum": "_study",
     "pierce_haugh_test": "_inference.pierce_haugh",
     "plot_noise_effects": "_plotting",
     "kem": "paper",
@@ -37,6 +40,9 @@ __all__ = [
     "UnitRootWarning",
     "WeakIdentificationWarning",
     "__version__",
+    "compare",
+    "compare_groups",
+    "group_spectrum",
     "kem",
     "paper",
     "pierce_haugh_test",
@@ -50,6 +56,7 @@ if TYPE_CHECKING:
     from smkem._model import NoisyVAR, NoisyVARResults
     from smkem._plotting import plot_noise_effects
     from smkem._process import NoisyVARProcess
+    from smkem._study import compare, compare_groups, group_spectrum
     from smkem._warnings import (
         BoundaryWarning,
         ConvergenceWarning,

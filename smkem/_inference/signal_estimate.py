@@ -1,0 +1,73 @@
+"""An estimated VAR with the sampling covariance of its matrices, whichever fit it came from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from smkem._inference import delta_method
+from smkem._inference.effect_size import EffectSize
+from smkem._inference.link_measure import LinkMeasure
+from smkem._process import NoisyVARProcess
+from smkem._spectral import companion, stationary_cov
+from smkem._types import FloatArray
+
+
+def signal_vector(coefs: FloatArray, sigma_u: FloatArray) -> FloatArray:
+    """The lag matrices, then the lower triangle of the innovations' covariance."""
+    return np.concatenate([coefs.ravel(), sigma_u[np.tril_indices(len(sigma_u))]])
+
+
+@dataclass(frozen=True)
+class SignalEstimate:
+    """``cov`` is that of the process's `signal_vector`."""
+
+    process: NoisyVARProcess
+    cov: FloatArray
+
+    @classmethod
+    def least_squares(cls, process: NoisyVARProcess, rows: int) -> "SignalEstimate":
+        """A plain VAR, with the textbook covariance of a fit to so many ``rows``."""
+        sigma, order, k = process.sigma_u, process.k_ar, len(process.names)
+        moment = stationary_cov(companion(process.coefs), np.pad(sigma, (0, (order - 1) * k)))
+        unit = np.sqrt(np.outer(moment.diagonal(), moment.diagonal()))
+        precision = (np.linalg.inv(moment / unit) / unit).reshape(order, k, order, k)
+        of_coefs = np.einsum("ac,lbmd->labmcd", sigma, precision).reshape(order * k * k, -1)
+        i, j = np.tril_indices(k)
+        of_sigma = sigma[np.ix_(i, i)] * sigma[np.ix_(j, j)]
+        of_sigma += sigma[np.ix_(i, j)] * sigma[np.ix_(j, i)]
+        return cls(process, linalg.block_diag(of_coefs, of_sigma) / rows)
+
+    def moments(
+        self, measure: LinkMeasure, *, n_jobs: int | None = None, progress: bool | None = None
+    ) -> delta_method.Moments:
+        found = delta_method.moments(
+            lambda vector: measure(self._process_at(vector)),
+            signal_vector(self.process.coefs, self.process.sigma_u),
+            self.cov,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return replace(found, value=measure.exact(self.process))
+
+    def intervals(
+        self,
+        measure: LinkMeasure,
+        alpha: float,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """``gc`` with its ``lower`` and ``upper`` limits."""
+        moments = self.moments(measure, n_jobs=n_jobs, progress=progress)
+        lower, upper = EffectSize(moments).limits(alpha)
+        return measure.table({"gc": moments.value, "lower": lower, "upper": upper})
+
+    def _process_at(self, vector: FloatArray) -> NoisyVARProcess:
+        like = self.process
+        coefs, sigma = like.coefs, like.sigma_u
+        i, j = np.tril_indices(len(sigma))
+        sigma[i, j] = sigma[j, i] = vector[coefs.size :]
+        coefs = vector[: coefs.size].reshape(coefs.shape)
+        return NoisyVARProcess(coefs, sigma, names=like.names, fs=like.fs)

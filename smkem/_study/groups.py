@@ -1,0 +1,232 @@
+"""Groups of subjects, each subject with one fit."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smkem._checks import probability, whole_number
+from smkem._inference import permutation
+from smkem._inference.link_measure import LinkMeasure
+from smkem._model import NoisyVARResults
+from smkem._parallel import parallel_map
+from smkem._study import fits
+from smkem._study.comparison import Comparison, Difference, checked_labels
+from smkem._types import Channels, FloatArray, Seed
+from smkem._warnings import SmkemWarning
+
+Subjects = Mapping[str, NoisyVARResults]
+
+
+def compare_groups(
+    a: Iterable[NoisyVARResults],
+    b: Iterable[NoisyVARResults],
+    *,
+    paired: bool = False,
+    labels: Sequence[Hashable] = ("a", "b"),
+    alpha: float = 0.05,
+    conditional: bool = True,
+    causing: Channels | None = None,
+    caused: Channels | None = None,
+    permutations: int = 9999,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Is a link stronger, on average, in one group of subjects than in another?
+
+    Parameters
+    ----------
+    a, b : list of NoisyVARResults
+        One fit a subject, all with the same channels, sampling rate and band.
+    paired : bool
+        Whether ``a[i]`` and ``b[i]`` are the same subject, in two conditions.
+    labels, alpha, conditional, causing, caused, n_jobs, progress
+        As in `compare`.
+    permutations : int
+        Relabellings of the subjects to draw. If there are no more than this, all are tried.
+    rng : int or numpy.random.Generator, optional
+        Source of randomness.
+
+    Returns
+    -------
+    Comparison
+        With ``table``, ``noise``, ``by_band()``, ``spectrum()`` and ``plot()``. ``gc_a`` and
+        ``gc_b`` are means over subjects, and limits are Student's.
+
+    Notes
+    -----
+    An estimate of Granger causality is biased upwards, and by more in a noisier or shorter
+    recording. Averaging does not shrink that, so each subject's bias is subtracted first; the mean
+    of an absent link can then be a little below zero. The test permutes the subjects' labels, with
+    Student's t as its statistic, and ``pvalue_adj`` compares it with the largest t over all links.
+
+    References
+    ----------
+    Nichols and Holmes (2002), "Nonparametric permutation tests for functional neuroimaging: a
+    primer with examples", Human Brain Mapping 15.
+
+    Examples
+    --------
+    >>> import smkem
+    >>> def group(link, seeds):
+    ...     coefs = [[[0.55, link], [0, 0.55]], [[-0.8, 0], [0, -0.8]]]
+    ...     process = smkem.NoisyVARProcess(coefs, [1, 1], [0.2, 1])
+    ...     return [smkem.NoisyVAR(process.simulate(2000, rng=s), order=2).fit() for s in seeds]
+    >>> result = smkem.compare_groups(group(0.15, range(5)), group(0.3, range(5, 10)))
+    >>> result.table.loc[("y2", "y1"), "verdict"]
+    'stronger in b'
+    """
+    names, alpha = checked_labels(labels), probability(alpha, "alpha")
+    permutations = whole_number(permutations, "permutations", 19)
+    first, second = _subjects(a, names[0]), _subjects(b, names[1])
+    if paired and len(first) != len(second):
+        raise ValueError(
+            f"Paired groups hold the same subjects in the same order, but {names[0]} has "
+            f"{len(first)} and {names[1]} has {len(second)}."
+        )
+    everyone = {**first, **second}
+    fits.check_alike(everyone)
+    notes = fits.model_notes(everyone)
+    # Swapping all the labels gives the same statistic, if the groups are of one size.
+    ties = 2 if len(first) == len(second) else 1
+    ways = permutation.relabellings(len(first), len(second), paired)
+    if (smallest := max(ties / ways, 1 / (permutations + 1))) > alpha:
+        notes.append(
+            f"With so few subjects or permutations no p-value can be below {smallest:.2g}, so no "
+            f"difference can be found at alpha={alpha:g}."
+        )
+        warnings.warn(notes[-1], SmkemWarning, stacklevel=2)
+    like = next(iter(first.values()))
+    measure = LinkMeasure.overall(
+        like.process, conditional=conditional, causing=causing, caused=caused
+    )
+    # One seed serves every table, so that asking twice gives the same answer.
+    seed = int(np.random.default_rng(rng).integers(2**63))
+    work = {"n_jobs": n_jobs, "progress": progress}
+    design = _Groups(first, second, bool(paired), alpha, permutations, seed, work)
+    return Comparison(design, like, measure, names, alpha, notes)
+
+
+def group_spectrum(
+    results: Iterable[NoisyVARResults],
+    freqs: ArrayLike | None = None,
+    *,
+    periods: ArrayLike | None = None,
+    alpha: float = 0.05,
+    conditional: bool = True,
+    causing: Channels | None = None,
+    caused: Channels | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """A group's mean Granger spectrum, with a pointwise band from the scatter of its subjects.
+
+    Each subject's bias is subtracted first, as in `compare_groups`.
+
+    Parameters
+    ----------
+    results : list of NoisyVARResults
+        One fit a subject, all with the same channels, sampling rate and band.
+    freqs, periods, conditional, causing, caused
+        As in `NoisyVARResults.granger_spectrum`.
+    alpha, n_jobs, progress
+        As in `compare`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (``causing``, ``caused``, ``frequency`` or ``period``), with ``gc``, ``lower``
+        and ``upper``.
+    """
+    alpha, subjects = probability(alpha, "alpha"), _subjects(results, "results")
+    fits.check_alike(subjects)
+    like = next(iter(subjects.values())).process
+    measure = LinkMeasure.overall(like, conditional=conditional, causing=causing, caused=caused)
+    measure = measure.by_frequency(like, freqs, periods)
+    values = _unbiased(subjects, measure, {"n_jobs": n_jobs, "progress": progress})
+    lower, upper = permutation.mean_limits(values, alpha)
+    return measure.table({"gc": values.mean(axis=0), "lower": lower, "upper": upper})
+
+
+def _subjects(group: Any, name: str) -> Subjects:
+    if isinstance(group, Mapping | str) or not isinstance(group, Iterable):
+        advice = " For two single fits use compare." * isinstance(group, NoisyVARResults)
+        raise ValueError(
+            f"{name} must be a list of fits, one a subject; got {type(group).__name__}.{advice}"
+        )
+    subjects = {f"{name}[{position}]": fit for position, fit in enumerate(group)}
+    if len(subjects) < 2:
+        raise ValueError(f"A group needs at least 2 subjects, and {name} has {len(subjects)}.")
+    return subjects
+
+
+def _less_bias(measure: LinkMeasure, subject: tuple[str, NoisyVARResults]) -> FloatArray:
+    moments = fits.Subject(*subject).signal.moments(measure, n_jobs=1, progress=False)
+    return moments.value - moments.bias
+
+
+def _unbiased(subjects: Subjects, measure: LinkMeasure, work: Mapping[str, Any]) -> FloatArray:
+    task = partial(_less_bias, measure)
+    return np.array(parallel_map(task, list(subjects.items()), description="Subjects", **work))
+
+
+@dataclass(frozen=True)
+class _Groups:
+    a: Subjects
+    b: Subjects
+    paired: bool
+    alpha: float
+    permutations: int
+    seed: int
+    work: Mapping[str, Any]
+
+    @property
+    def description(self) -> str:
+        who = f"{len(self.a)} pairs" if self.paired else f"{len(self.a)} and {len(self.b)} subjects"
+        return f"permutation tests on {who}, p-values adjusted by the largest t over the links"
+
+    def signal(self, measure: LinkMeasure) -> Difference:
+        a, b = (_unbiased(group, measure, self.work) for group in (self.a, self.b))
+        return self._difference(a, b)
+
+    def plain(self, measure: LinkMeasure) -> Difference | None:
+        values = []
+        for fit in (*self.a.values(), *self.b.values()):
+            if (plain := fits.plain_process(fit)) is None:
+                return None
+            values.append(measure.exact(plain))
+        return self._difference(np.array(values[: len(self.a)]), np.array(values[len(self.a) :]))
+
+    def noise(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        a, b = (
+            np.array([fits.noise_levels(fit) for fit in group.values()])
+            for group in (self.a, self.b)
+        )
+        pvalues = [self._test(a[:, row], b[:, row]).pvalue_adj for row in range(2)]
+        return a.mean(axis=0), b.mean(axis=0), np.array(pvalues)
+
+    def _test(self, a: FloatArray, b: FloatArray) -> permutation.MeanDifference:
+        rng = np.random.default_rng(self.seed)
+        return permutation.mean_difference(
+            a, b, paired=self.paired, alpha=self.alpha, resamples=self.permutations, rng=rng
+        )
+
+    def _difference(self, a: FloatArray, b: FloatArray) -> Difference:
+        test, first, second = self._test(a, b), a.mean(axis=0), b.mean(axis=0)
+        return Difference(
+            first,
+            second,
+            first - second,
+            test.lower,
+            test.upper,
+            test.pvalue,
+            test.pvalue_adj,
+            *permutation.mean_limits(a, self.alpha),
+            *permutation.mean_limits(b, self.alpha),
+        )
