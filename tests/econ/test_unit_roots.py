@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from statsmodels.tsa.stattools import adfuller
+
+from smkem._inference.unit_roots import find_unit_roots
+
+
+def test_each_channel_gets_its_number_of_unit_roots():
+    found = []
+    for seed in range(20):
+        shocks = np.random.default_rng(seed).normal(size=(300, 5))
+        columns = [
+            shocks[:, 0],
+            lfilter([1], [1, -0.7], shocks[:, 1]),
+            shocks[:, 2].cumsum(),
+            (shocks[:, 3] + 0.5).cumsum(),
+            shocks[:, 4].cumsum().cumsum(),
+        ]
+        found.append(find_unit_roots([np.column_stack(columns)], "c").orders)
+    assert ((np.array(found) == [0, 0, 1, 1, 2]).mean(axis=0) >= 0.8).all()
+
+
+def test_the_pvalue_is_that_of_statsmodels_in_any_units():
+    walk = np.random.default_rng(0).normal(size=(100, 1)).cumsum(axis=0)
+    expected = adfuller(walk, 12, "ct", result_object=True).pvalue
+    assert find_unit_roots([1e-9 * walk], "ct").pvalues == pytest.approx((expected,))
+
+
+def test_gaps_long_series_and_a_few_trials():
+    walk = np.random.default_rng(1).normal(size=(90_000, 1)).cumsum(axis=0)
+    walk[::7] = np.nan
+    assert find_unit_roots([walk], "c").orders == (1,)
+    assert find_unit_roots(np.split(walk[:600], 3), "c").orders == (1,)
+    assert find_unit_roots([np.sin(np.arange(500.0) / 3)[:, None]], "c") is not None
+
+
+def test_many_or_very_short_trials_are_not_judged():
+    walks = np.random.default_rng(2).normal(size=(12, 50, 1)).cumsum(axis=1)
+    assert find_unit_roots(list(walks), "c") is None
+    assert find_unit_roots([walks[0, :15]], "c") is None
