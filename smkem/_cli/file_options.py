@@ -16,7 +16,11 @@ _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 def add_file(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="a CSV, TSV, .xlsx, .npy, .npz or .mat file"
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="a table (CSV, workbook, Stata, Parquet, Feather), arrays (NumPy, MATLAB) "
+        "or a recording (FIF, EDF, BDF, BrainVision, EEGLAB)",
     )
 
 
@@ -25,6 +29,11 @@ def add_data_options(group: Any) -> None:
     several = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add("--columns", **several, help="the channels (default: every measurement in the file)")
     add("--exclude", **several, help="columns to leave out")
+    add(
+        "--where",
+        **several | {"metavar": "COLUMN=VALUE"},
+        help="use only the rows or epochs with this value, or with one of A,B",
+    )
     times = group.add_mutually_exclusive_group().add_argument
     times("--time", metavar="COLUMN", help="the column of dates or times (default: detected)")
     times(
@@ -36,6 +45,12 @@ def add_data_options(group: Any) -> None:
     optional = {"nargs": "*", "action": "extend", "metavar": "COLUMN"}
     add("--log", **optional, help="take natural logs of these columns, or of every channel")
     add("--diff", **optional, help="then take first differences of these, or of every channel")
+    add(
+        "--apply-codes",
+        action="store_const",
+        const=True,
+        help="transform each series as the file's row of codes says (FRED-MD)",
+    )
 
 
 def add_file_options(group: Any) -> None:
@@ -45,6 +60,13 @@ def add_file_options(group: Any) -> None:
     add("--axes", metavar="ORDER", help="an array's axes, such as trial,channel,time")
     several = {"nargs": "+", "action": "extend", "default": []}
     add("--names", **several, metavar="NAME", help="a name for each column of the file")
+    add(
+        "--layout",
+        choices=["columns", "rows", "long"],
+        help="a series is a column, a row, or one value a row (default: detected)",
+    )
+    add("--series", **several, metavar="COLUMN", help="the labels that name the series in rows")
+    add("--value", metavar="COLUMN", help="the column of values in a table with one value a row")
     add("--header-row", type=whole_number(0), metavar="N", help="the row of names; 0 for none")
     add("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, 'tab' or 'space'")

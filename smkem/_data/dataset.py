@@ -14,6 +14,7 @@ from smkem._data.frames import has_key, is_default_index
 from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Layout, stacked
 from smkem._data.orientation import check_orientation
+from smkem._data.other_frames import as_pandas
 from smkem._data.preprocessing import Preprocessing
 from smkem._data.reading import read, with_columns
 from smkem._data.regressors import aligned, check_labels, read_exog
@@ -100,6 +101,7 @@ class Dataset:
         self._check_exog_given(exog, f"the {steps} steps after the sample")
         if exog is None:
             return None
+        exog = as_pandas(exog, "exog")
         if not isinstance(exog, pd.DataFrame | pd.Series) and np.ndim(exog) < 2:
             exog = np.reshape(exog, (1, -1) if steps == 1 else (-1, 1))
         source = self._with_own_exog(read(exog, "exog"))
@@ -182,6 +184,7 @@ class Dataset:
         return Preprocessing.pooled([self.preprocessing, new.preprocessing], [self.nobs, new.nobs])
 
     def _read_alike(self, endog: Any) -> InputTrials:
+        endog = as_pandas(endog, "endog")
         # With several channels, a bare vector can only be one row.
         if len(self.names) > 1 and isinstance(endog, np.ndarray) and endog.ndim == 1:
             endog = endog[None] if len(endog) == len(self.names) else endog

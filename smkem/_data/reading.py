@@ -11,6 +11,7 @@ from smkem._checks import listing
 from smkem._data.frames import read_frame
 from smkem._data.input_trials import InputTrials
 from smkem._data.layout import Kind, Layout
+from smkem._data.other_frames import as_pandas
 from smkem._data.preprocessing import Preprocessing
 from smkem._data.recordings import is_recording, read_recording
 from smkem._data.times import TimeGrid
@@ -26,6 +27,7 @@ def read(data: Any, argument: str, trial: Hashable = None) -> InputTrials:
             "trial must be the name of one column or index level. Put the trial labels in a "
             f"column of {argument}, and pass its name."
         )
+    data = as_pandas(data, argument)
     if isinstance(data, pd.DataFrame | pd.Series):
         return read_frame(data, trial, argument)
     if trial is not None:
@@ -51,7 +53,7 @@ def _is_trial(item: Any) -> bool:
     """Nested lists of numbers are rows, as in NumPy; arrays and tables in a list are trials."""
     if isinstance(item, list | tuple):
         return bool(item) and isinstance(item[0], list | tuple | np.ndarray)
-    return getattr(item, "ndim", 0) > 0 or is_recording(item)
+    return bool(getattr(item, "shape", ())) or is_recording(item)
 
 
 def _read_array(data: Any, argument: str) -> InputTrials:

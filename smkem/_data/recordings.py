@@ -71,14 +71,17 @@ def read_recording(recording: Any, argument: str) -> InputTrials:
     )
 
 
-def _good_channels(recording: Any, argument: str) -> list[int]:
+def data_channels(recording: Any) -> list[int]:
     """The brain channels; in a recording that has none, all but the triggers."""
     import mne
 
     brain = dict.fromkeys(_BRAIN_TYPES, True)
-    picks = list(mne.pick_types(recording.info, **brain, ref_meg=False, exclude=()))
-    if not picks:
-        picks = [pick for pick, kind in enumerate(recording.get_channel_types()) if kind != "stim"]
+    picks = mne.pick_types(recording.info, **brain, ref_meg=False, exclude=()).tolist()
+    return picks or [i for i, kind in enumerate(recording.get_channel_types()) if kind != "stim"]
+
+
+def _good_channels(recording: Any, argument: str) -> list[int]:
+    picks = data_channels(recording)
     good = [int(pick) for pick in picks if recording.ch_names[pick] not in recording.info["bads"]]
     if not good:
         raise ValueError(
@@ -110,7 +113,8 @@ def _distinct_share(epochs: Any, trials: tuple[Values, ...]) -> float:
     rate, length = epochs.info["sfreq"], len(trials[0])
     order = np.argsort(epochs.events[:, 0])
     # Events count samples at the rate before any decimation, which has no public name in MNE.
-    shifts = np.diff(epochs.events[order, 0]) * rate / float(getattr(epochs, "_raw_sfreq", rate))
+    event_rate = np.ravel(getattr(epochs, "_raw_sfreq", rate))[0]
+    shifts = np.diff(epochs.events[order, 0]) * rate / event_rate
     pairs = [
         (trials[earlier], trials[later], round(shift))
         for earlier, later, shift in zip(order[:-1], order[1:], shifts, strict=True)

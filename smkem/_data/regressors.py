@@ -10,6 +10,7 @@ import pandas as pd
 from smkem._checks import listing
 from smkem._data.frames import has_key, is_default_index
 from smkem._data.input_trials import InputTrials
+from smkem._data.other_frames import as_pandas
 from smkem._data.reading import read
 from smkem._data.times import TimeGrid, time_kind
 from smkem._data.values import Values, chunks, spread
@@ -18,6 +19,7 @@ from smkem._types import FloatArray
 
 def read_exog(exog: Any, endog: InputTrials) -> InputTrials:
     """Read ``exog`` as one table for each trial of ``endog``."""
+    exog = as_pandas(exog, "exog")
     is_pandas = isinstance(exog, pd.DataFrame | pd.Series)
     key = endog.trial_key
     if not (is_pandas and key is not None and has_key(exog, key)):

@@ -1,14 +1,14 @@
 """Time labels: checking them, and placing rows on their grid so that skipped times are gaps."""
 
-import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smkem._data.dates import ISO, STARTS_LIKE_A_DATE, DateError, date_span, parse_dates
 from smkem._data.steps import Step, find_step, ticks
 from smkem._types import BoolArray, IntArray
 
@@ -17,15 +17,6 @@ _MAX_FILL = 10
 # Codes such as 19604 or 196012 jump at each new year, and would fill 2.5 times or more.
 _MAX_FILL_OF_CODES = 2
 _MAX_STEPS_AHEAD = 2**20
-_WITH_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|UTC|[+-]\d\d:?\d\d)$"
-_MONTH = (
-    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    "|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
-)
-_LIKE_A_DATE = (
-    r"^\s*(?:\d{1,4}[./-]\d{1,2}[./-]\d|\d{4}[ ./:-]?[mqw]?\d|\d{1,2}[./-]\d{4}|\d{1,2}:\d\d"
-    rf"|q[1-4][ /-]?\d\d|{_MONTH}[ .,/-]+\d|\d+[ ./-]*{_MONTH}\b)"
-)
 _IGNORE = "or drop the labels with reset_index(drop=True) if the rows are evenly spaced"
 
 
@@ -57,18 +48,18 @@ def as_times(labels: pd.Index) -> pd.Index | None:
 
 
 def _from_text(labels: pd.Index) -> pd.Index | None:
+    if labels.hasnans:
+        labels = labels.fillna("")
     if labels.str.fullmatch(r"-?\d+(?:\.\d+)?").all():
         return pd.Index(pd.to_numeric(labels.to_numpy()), name=labels.name)
     # Only spellings that can be read in one way are taken for dates.
     if labels.str.fullmatch(r"\d{4}[- ]?[Qq][1-4]").all():
-        return pd.PeriodIndex(labels.str.replace(r"[- ]", "", regex=True), freq="Q")
+        return parse_dates(labels.tolist())[0].rename(labels.name)
     if labels.str.match(r"\d{4}-\d\d").all():
-        aware = bool(labels.str.contains(_WITH_ZONE).any())
-        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=aware)
-        if not dates.hasnans:
-            return dates
+        with suppress(DateError):
+            return parse_dates(labels.tolist(), ISO)[0].rename(labels.name)
     # Taken for row names, dates that run newest first would reverse every link.
-    if len(dated := labels[labels.str.contains(_LIKE_A_DATE, case=False, na=False)]):
+    if len(dated := labels[labels.str.contains(STARTS_LIKE_A_DATE, na=False)]):
         raise ValueError(
             f"The time labels are text such as {dated[0]!r}, whose order cannot be checked. "
             "Convert them with pandas.to_datetime, or drop them with reset_index(drop=True) if "
@@ -272,7 +263,7 @@ def locate(times: pd.Index, step: Step, key: Any, at_end: bool = False) -> int:
 
     Text such as "2001" means its first label, or with ``at_end`` its last.
     """
-    first, last = _span(times, key)
+    first, last = covered_span(times, key)
     needed = last if at_end else first
     known = times if needed <= times[-1] else times.append(_future_through(times, step, needed))
     if isinstance(step.size, float) and first == last:
@@ -289,16 +280,16 @@ def locate(times: pd.Index, step: Step, key: Any, at_end: bool = False) -> int:
     return position
 
 
-def _span(times: pd.Index, key: Any) -> tuple[Any, Any]:
+def covered_span(times: pd.Index, key: Any) -> tuple[Any, Any]:
     """The first and last label that a key covers."""
     try:
         if isinstance(times, pd.PeriodIndex):
             # "1960Q4" is a quarter of the sample's own year, which may be a fiscal one.
             if isinstance(key, str) and "Q" in key.upper() and "Q" in times.freqstr:
                 key = pd.Period(key, times.freq)
-            span = tuple(end.to_period(times.freq) for end in _date_span(key, None))
+            span = tuple(end.to_period(times.freq) for end in date_span(key, None))
         elif isinstance(times, pd.DatetimeIndex):
-            span = _date_span(key, times.tz)
+            span = date_span(key, times.tz)
         else:
             label = pd.Timedelta(key) if isinstance(times, pd.TimedeltaIndex) else float(key)
             span = label, label
@@ -311,20 +302,3 @@ def _span(times: pd.Index, key: Any) -> tuple[Any, Any]:
         f"{key!r} is not a time like those of the sample, which are {time_kind(times)} such as "
         f"{times[-1]}. Give such a time, or an integer position."
     )
-
-
-def _date_span(key: Any, zone: Any) -> tuple[Any, Any]:
-    if isinstance(key, Real):
-        raise TypeError("A number is not a date.")
-    if isinstance(key, str) and not re.search(_WITH_ZONE, key):
-        key = pd.Period(key)
-    if isinstance(key, pd.Period):
-        first, last = key.start_time, key.end_time
-    else:
-        first = last = pd.Timestamp(key)
-    if first.tz is not None or zone is None:
-        return first, last
-    first, last = (
-        end.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") for end in (first, last)
-    )
-    return first, last

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from smkem._io.reading import ReadOptions, arrays, read_file
+from smkem._io.reading import ReadOptions, arrays, matlab, read_file
 
 CUBE = np.random.default_rng(0).normal(size=(4, 30, 3))
 MATRIX = CUBE[0]
@@ -119,6 +119,6 @@ def test_faults_are_named(read, suffix, content, message):
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 def test_an_archive_is_refused_by_its_unpacked_size(read, monkeypatch, suffix):
-    monkeypatch.setattr(arrays, "MAX_ARCHIVE_BYTES", 1000)
+    monkeypatch.setattr(matlab if suffix == "mat" else arrays, "MAX_ARCHIVE_BYTES", 1000)
     with pytest.raises(ValueError, match="over the limit"):
         read(suffix, {"data": CUBE})

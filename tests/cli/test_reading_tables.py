@@ -65,6 +65,8 @@ FORMS = {
     "Windows line ends": (CLEAN.replace("\n", "\r\n"), ""),
     "doubled Windows line ends": (CLEAN.replace("\n", "\r\r\n"), ""),
     "old Mac line ends": (CLEAN.replace("\n", "\r"), ""),
+    "commas padded with tabs": (table(sep=",\t"), ""),
+    "tabs among spaces": (table(sep=" ").replace(" ", "\t").replace("5\t", "5 "), ""),
     "pipes": (table(sep=" | "), ""),
     "aligned with spaces": (table(sep="   "), ""),
     "NumPy's commented header": ("# " + table(sep=" "), ""),

@@ -1,10 +1,8 @@
-"""Read .npy, .npz and .mat files. Nothing is ever unpickled."""
+"""Find the data among the arrays of a .npy, .npz or .mat file. Nothing is ever unpickled."""
 
-import math
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,22 +10,27 @@ import numpy as np
 import pandas as pd
 
 from smkem._io.reading.cells import as_text
-from smkem._io.reading.layout import Table
+from smkem._io.reading.clocks import counts_rows
+from smkem._io.reading.fieldtrip import find_fieldtrip
+from smkem._io.reading.libraries import reading
 from smkem._io.reading.options import (
     MAX_ARCHIVE_BYTES,
+    MAX_CHANNELS,
     MAX_TABLE_BYTES,
     MEGABYTE,
     FileData,
     ReadOptions,
     check_bytes,
     check_extent,
+    choose_channels,
     find_name,
-    find_names,
     given_names,
     numbered,
     quoted,
 )
-from smkem._io.reading.roles import counts_rows, read_table
+from smkem._io.reading.table import Table
+from smkem._io.reading.typed_tables import typed_table
+from smkem._types import FloatArray, IntArray
 
 _MAP_FROM_BYTES = 50 * MEGABYTE
 _RATE_ENTRIES = ("fs", "sfreq", "srate", "fsample", "sampling_rate")
@@ -37,64 +40,55 @@ _AXES = ("trial", "time", "channel")
 Entries = Mapping[str, Any]
 
 
+@dataclass(frozen=True)
+class Trials:
+    """The array that holds a file's data, with what the file's other entries say about it."""
+
+    values: Any
+    """A (trial, time, channel) view, or a list of (time, channel) arrays."""
+    names: list[str]
+    fs: float | None
+    times: Sequence[FloatArray] | None
+    labels: Mapping[str, list[str]]
+    """The entries that have one value a trial."""
+
+    def trial_labels(self, name: str, flag: str) -> list[str]:
+        if not self.labels:
+            raise ValueError(f"{flag}: no entry of the file has one value for each trial.")
+        return list(self.labels.values())[find_name(name, list(self.labels), flag)]
+
+    def take(self, trials: IntArray) -> "Trials":
+        return replace(
+            self,
+            values=[self.values[i] for i in trials],
+            times=self.times and [self.times[i] for i in trials],
+            labels={name: [part[i] for i in trials] for name, part in self.labels.items()},
+        )
+
+
 def load_npy(path: Path) -> Entries:
-    try:
+    with reading(".npy file of numbers"):
         # Mapping first checks the header's shape against the file's size.
         array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise _unreadable(".npy", error) from error
     return {path.stem: array if array.nbytes >= _MAP_FROM_BYTES else np.array(array)}
 
 
 def load_npz(path: Path, notes: list[str]) -> Entries:
+    with reading(".npz file"), zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    check_bytes(sum(item.file_size for item in members), MAX_ARCHIVE_BYTES, "The unpacked archive")
     entries = {}
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            unpacked = sum(member.file_size for member in members)
-            check_bytes(unpacked, MAX_ARCHIVE_BYTES, "The unpacked archive")
-            for member in members:
-                name = member.filename.removesuffix(".npy")
+    with reading(".npz file"), zipfile.ZipFile(path) as archive:
+        for member in members:
+            name = member.filename.removesuffix(".npy")
+            try:
                 with archive.open(member) as file:
-                    try:
-                        entries[name] = np.lib.format.read_array(file, allow_pickle=False)
-                    except ValueError as error:
-                        if "allow_pickle" not in str(error):
-                            raise _unreadable(".npz", error) from error
-                        notes.append(f"Left out as pickled Python objects: {name!r}.")
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise _unreadable(".npz", error) from error
+                    entries[name] = np.lib.format.read_array(file, allow_pickle=False)
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                notes.append(f"Left out as pickled Python objects: {name!r}.")
     return entries
-
-
-def load_mat(path: Path) -> Entries:
-    from scipy.io import loadmat, matlab, whosmat
-
-    check_bytes(path.stat().st_size, MAX_ARCHIVE_BYTES, "The file")
-    faults = (matlab.MatReadError, ValueError, TypeError, IndexError, OSError, zlib.error)
-    try:
-        declared = sum(8 * math.prod(shape) for _, shape, _ in whosmat(path))
-        variables = loadmat(path, simplify_cells=True) if declared <= MAX_ARCHIVE_BYTES else {}
-    except NotImplementedError as error:
-        raise ValueError(
-            "MATLAB's v7.3 format is not read; in MATLAB, save it again with save(file, '-v7')."
-        ) from error
-    except faults as error:
-        raise _unreadable(".mat", error) from error
-    check_bytes(declared, MAX_ARCHIVE_BYTES, "The unpacked file")
-    return dict(_flatten({name: value for name, value in variables.items() if name[:2] != "__"}))
-
-
-def _unreadable(suffix: str, error: Exception) -> ValueError:
-    return ValueError(f"This is not a readable {suffix} file of numbers ({error}); save it again.")
-
-
-def _flatten(struct: Entries, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{name}.")
-        else:
-            yield f"{prefix}{name}", value
 
 
 def _is_numeric(value: Any) -> bool:
@@ -110,39 +104,78 @@ def _is_series(value: Any) -> bool:
     return value.dtype.names is not None or (_is_numeric(value) and value.ndim > 1)
 
 
-def read_entries(
-    entries: Entries, options: ReadOptions, notes: list[str], *, from_matlab: bool = False
-) -> FileData:
+def find_data(
+    entries: Entries, options: ReadOptions, notes: list[str], *, from_matlab: bool
+) -> Trials | Table:
     """Take the one matrix among the entries, or else the vectors as the columns of a table."""
-    rate, fs = _rate(entries)
-    vectors = [name for name, value in entries.items() if _is_numeric(value) and value.ndim == 1]
-    matrices = [name for name, value in entries.items() if _is_series(value)]
-    if options.variable is not None:
-        candidates = [*matrices, *vectors]
-        used = [candidates[find_name(options.variable, candidates, "--variable")]]
-    elif len(matrices) > 1 or (not matrices and len({len(entries[v]) for v in vectors}) > 1):
-        raise ValueError(f"Choose one of {quoted(matrices or vectors)} with --variable.")
-    elif not (used := matrices or vectors):
-        raise ValueError("The file holds no array of numbers (pickled objects are never loaded).")
+    structures = find_fieldtrip(entries) if from_matlab else {}
+    used = _choose_entries(entries, list(structures), options)
     if len(entries) > 1:
         notes.append(f"The data come from {quoted(used)}.")
-    array, labels = entries[used[0]], None
+    array, axes = entries[used[0]], options.axes
     parts = list(array.flat) if array.dtype == object else [entries[name] for name in used]
     if any(np.iscomplexobj(part) for part in parts):
         raise ValueError(f"{quoted(used)} holds complex numbers; save real ones.")
-    if len(used) > 1:
-        recording = _read_columns({name: entries[name] for name in used}, options, notes)
-    elif array.dtype.names:
-        columns = {name: array[name].ravel() for name in array.dtype.names}
-        recording = _read_columns(columns, options, notes)
+    rate, fs = _rate(entries)
+    known = [*used, rate]
+    if structure := structures.get(used[0]):
+        notes.append(f"{structure.name!r} is a FieldTrip structure.")
+        fs, axes = structure.fs, axes or structure.axes
+        # Its settings and its header describe the data before they were processed.
+        entries = structure.fields
+        known += [f"{structure.name}.{field}" for field in ("time", "fsample", "dimord")]
+    data: Trials | Table
+    if len(used) > 1 or array.dtype.names:
+        options.refuse(("axes",), "named columns")
+        names = used if len(used) > 1 else list(array.dtype.names)
+        columns = parts if len(used) > 1 else [array[name].ravel() for name in names]
+        check_bytes(sum(column.nbytes for column in columns), MAX_TABLE_BYTES, "The table")
+        data = replace(typed_table(names, columns, options), fs=fs)
     else:
         options.refuse(("time", "trial"), "an array; describe its axes with --axes")
-        trials = _as_trials(array, options.axes, notes, from_matlab)
-        labels, names = _channel_names(entries, trials[0].shape[1], options, notes)
-        recording = _select(trials, names, options, notes)
-    if others := [name for name in entries if name not in (*used, rate, labels)]:
-        notes.append(f"Entries not used: {quoted(others)}.")
-    return replace(recording, fs=fs)
+        trials = _as_trials(array, axes, notes, from_matlab)
+        source, names = _channel_names(entries, trials[0].shape[1], options, notes)
+        times = structure.times_of(trials) if structure else None
+        known.append(source)
+        others = {name: value for name, value in entries.items() if name not in known}
+        data = Trials(trials, names, fs, times, _trial_labels(others, len(trials)))
+    if unused := [name for name in entries if name not in known]:
+        notes.append(f"Entries not used: {quoted(unused)}.")
+    return data
+
+
+def _choose_entries(entries: Entries, preferred: list[str], options: ReadOptions) -> list[str]:
+    vectors = [name for name, value in entries.items() if _is_numeric(value) and value.ndim == 1]
+    matrices = [name for name, value in entries.items() if _is_series(value)]
+    if options.variable is not None:
+        # A structure's own name stands for its data.
+        named = [name for name in preferred if name.rpartition(".")[0] == options.variable]
+        candidates = [*matrices, *vectors]
+        return named or [candidates[find_name(options.variable, candidates, "--variable")]]
+    matrices = preferred or matrices
+    if len(matrices) > 1 or (not matrices and len({len(entries[v]) for v in vectors}) > 1):
+        raise ValueError(f"Choose one of {quoted(matrices or vectors)} with --variable.")
+    if not matrices and not vectors:
+        held = f", only {quoted(list(entries))}" if entries else ""
+        raise ValueError(
+            f"The file holds no full array of numbers{held} (objects, such as MATLAB's tables or "
+            "Python's pickles, are never loaded)."
+        )
+    return matrices or vectors
+
+
+def _trial_labels(entries: Entries, count: int) -> dict[str, list[str]]:
+    """The entries with one value a trial. Each column of a matrix is one, as in trialinfo.2."""
+    labels = {}
+    for entry, value in entries.items():
+        if count > 1 and isinstance(value, np.ndarray) and value.shape[:1] == (count,):
+            name = entry.rpartition(".")[2]
+            if value.ndim == 1 and all(map(np.isscalar, value)):
+                labels[name] = list(map(as_text, value.tolist()))
+            elif value.ndim == 2 and _is_numeric(value) and value.shape[1] <= MAX_CHANNELS:
+                for number, column in enumerate(value.T.tolist(), start=1):
+                    labels[f"{name}.{number}"] = list(map(as_text, column))
+    return labels
 
 
 def _entries_called(entries: Entries, names: tuple[str, ...]) -> list[str]:
@@ -171,20 +204,6 @@ def _channel_names(
             texts = (x.decode(errors="replace") if isinstance(x, bytes) else x for x in labels)
             return entry, [text.strip() for text in texts]
     return None, numbered(count)
-
-
-def _read_columns(columns: Entries, options: ReadOptions, notes: list[str]) -> FileData:
-    """Named vectors get the same treatment as a spreadsheet's columns."""
-    options.refuse(("axes",), "named columns")
-    check_bytes(sum(column.nbytes for column in columns.values()), MAX_TABLE_BYTES, "The table")
-    names = given_names(options, len(columns)) if options.names else list(columns)
-    dated = [column.dtype.kind == "M" for column in columns.values()]
-    cells = [
-        list(map(as_text, (column.astype(str) if date else column).tolist()))
-        for column, date in zip(columns.values(), dated, strict=True)
-    ]
-    table = Table.from_columns(names, cells, list(range(1, len(cells[0]) + 1)), ".", options)
-    return read_table(table, options, notes)
 
 
 def _as_trials(array: Any, axes: str | None, notes: list[str], from_matlab: bool) -> Any:
@@ -230,21 +249,16 @@ def _as_trials(array: Any, axes: str | None, notes: list[str], from_matlab: bool
     return trials
 
 
-def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str]) -> FileData:
-    exog = find_names(options.exog, names, "--exog")
-    dropped = {*find_names(options.exclude, names, "--exclude"), *exog}
-    chosen = find_names(options.columns, names, "--columns")
-    if twice := dropped.intersection(chosen):
-        raise ValueError(f"{names[min(twice)]!r} is named by two options; give it one role.")
-    channels = chosen or [i for i in range(len(names)) if i not in dropped]
+def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> FileData:
+    trials, names = data.values, data.names
+    channels, exog = choose_channels(names, options)
     check_extent(len(channels), sum(map(len, trials)), ", or see --axes")
-    if not chosen:
+    if not options.columns:
         clocks = [i for i in channels if counts_rows(np.asarray(trials[0][:10_000, i], float))]
         if clocks:
             channels = [i for i in channels if i not in clocks]
             listed = quoted([names[i] for i in clocks])
             notes.append(f"Left out as times or row numbers (--columns keeps them): {listed}.")
-        dropped.update(clocks)
     if not channels:
         raise ValueError(f"None of {quoted(names)} is left as a channel; see --columns.")
     if len(channels) + len(exog) < len(names):
@@ -254,10 +268,11 @@ def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str
         option is None for option in (options.start, options.end, options.log, options.diff)
     )
     if isinstance(trials, np.memmap) and untouched and trials.shape[1] >= trials.shape[2]:
-        return FileData(trials[0] if len(trials) == 1 else trials)
+        return FileData(trials[0] if len(trials) == 1 else trials, fs=data.fs)
 
     lengths = [len(trial) for trial in trials]
-    index = pd.Index(np.concatenate([np.arange(length) for length in lengths]), name="time")
+    times: Sequence[Any] = data.times or [np.arange(length) for length in lengths]
+    index = pd.Index(np.concatenate(times), name="time")
     if len(trials) > 1:
         labels = np.repeat(np.arange(len(trials)), lengths)
         index = pd.MultiIndex.from_arrays([labels, index], names=["trial", "time"])
@@ -266,4 +281,4 @@ def _select(trials: Any, names: list[str], options: ReadOptions, notes: list[str
         values = np.concatenate([trial[:, positions] for trial in trials], dtype=float)
         return pd.DataFrame(values, index=index, columns=[names[i] for i in positions])
 
-    return FileData(frame(channels), frame(exog) if exog else None)
+    return FileData(frame(channels), frame(exog) if exog else None, data.fs)

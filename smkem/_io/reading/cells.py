@@ -1,26 +1,24 @@
-"""Turn a text file or a worksheet into rows of text cells, with no view yet of what they mean."""
+"""Turn a text file into rows of text cells, with no view yet of what they mean."""
 
 import codecs
 import csv
 import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from statistics import median_low
 
+import pandas as pd
+
+from smkem._data.dates import looks_like_date
 from smkem._io.reading.numerals import readings
 from smkem._io.reading.options import (
     MAX_TABLE_BYTES,
-    MAX_VALUES,
     ReadOptions,
     check_bytes,
-    find_name,
-    quoted,
 )
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
@@ -34,6 +32,21 @@ _BYTE_ORDER_MARKS = {
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1258), 932, 949, 950)] + ["gb18030"]
 _DELIMITERS = "\t;|, "
 _SAMPLE_LINES = 200
+FORMATS = (
+    "CSV and other delimited text, .xlsx, .xls, .ods, .dta, .parquet, .feather, .npy, .npz, .mat, "
+    ".fif, .edf, .bdf, .vhdr and .set"
+)
+# Text that holds numbers and separators, and so could pass for a table.
+_OTHER_TEXT = {
+    "JSON": r"""\{\s*["']|\[\s*[{\[]|\[\s*(?:-?[\d.]+|"[^"]*")\s*,""",
+    "HTML or XML": r"(?i)<(?:\?xml|!doctype|!--|html|head|body|table|div|svg|\w+:\w+|\w+ xmlns)",
+    "a PDF, PostScript or RTF document": r"%PDF|%!PS|\{\\rtf",
+    "LaTeX": r"\\(?:documentclass|begin)\b",
+    "a script": r"#!/|import [\w.]+( as \w+)?\r?\n|from [\w.]+ import ",
+    "a BrainVision header or marker file; pass the .vhdr file, with its data beside it": (
+        r"Brain ?Vision (?:Data Exchange|Core|V-Amp)"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,9 @@ class Cells:
 def read_text(path: Path, options: ReadOptions, notes: list[str]) -> Cells:
     check_bytes(path.stat().st_size, MAX_TABLE_BYTES, "The file")
     text = _decode(path.read_bytes(), options.encoding, notes).lstrip("\ufeff").rstrip("\x1a")
+    for kind, start in _OTHER_TEXT.items():
+        if re.match(start, text[:1000].lstrip()):
+            raise ValueError(f"This is not a table of measurements: it is {kind}.")
     lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None).readlines()
     delimiter = options.delimiter
     if lines and (declared := re.match(r'"?sep=(.)"?[,;\t]*$', lines[0], re.IGNORECASE)):
@@ -75,8 +91,8 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
             raise ValueError(f"The file is not in {encoding}; name its --encoding.") from error
     if re.search(rb"[\x00-\x08]", raw[:10_000]):
         raise ValueError(
-            "This is not a text table. The formats read are CSV, TSV, .xlsx, .npy, .npz and .mat; "
-            "for text in an unusual encoding, pass --encoding."
+            f"This is not a text table. The formats read are {FORMATS}; for text in an unusual "
+            "encoding, pass --encoding."
         )
     try:
         return raw.decode("utf-8")
@@ -131,6 +147,8 @@ def _find_delimiter(lines: Sequence[str]) -> str:
     scores = {}
     for delimiter in _DELIMITERS:
         rows = [next(_split([line], delimiter))[0] for line in sample]
+        if delimiter == "\t" and _tabs_suffice(rows):
+            return delimiter
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             cells = [cell for row in rows for cell in row if cell]
             words = [cell for cell in cells if not readings(cell)]
@@ -140,69 +158,19 @@ def _find_delimiter(lines: Sequence[str]) -> str:
     return min(scores, key=scores.__getitem__, default="\t" if "," in "".join(sample) else ",")
 
 
-def read_workbook(path: Path, options: ReadOptions, notes: list[str]) -> Cells:
-    from xml.etree.ElementTree import ParseError
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        check_bytes(unpacked, MAX_TABLE_BYTES, "The unpacked workbook")
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions that it would lose on saving.
-            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-            sheet, rows = _read_sheet(path, options.sheet, values=True)
-            if any("" in row for row in rows):
-                _check_calculated(rows, _read_sheet(path, sheet, values=False)[1])
-    except (zipfile.BadZipFile, KeyError, ParseError) as error:
-        raise ValueError("This is not a readable .xlsx workbook; save it again.") from error
-    notes.append(f"Sheet {sheet!r} was read.")
-    width = max(map(len, rows), default=0)
-    if width * len(rows) > MAX_VALUES:
-        raise ValueError(f"Sheet {sheet!r} spans over {MAX_VALUES:,} cells; clear the stray ones.")
-    return Cells([row + [""] * (width - len(row)) for row in rows], list(range(1, len(rows) + 1)))
-
-
-def _read_sheet(path: Path, name: str | None, *, values: bool) -> tuple[str, list[list[str]]]:
-    from openpyxl import load_workbook
-
-    with path.open("rb") as file:
-        sheets = load_workbook(file, read_only=True, data_only=values).worksheets
-        for sheet in sheets:
-            # Some programs record the used range wrongly.
-            sheet.reset_dimensions()
-        if name is not None:
-            sheets = [sheets[find_name(name, [sheet.title for sheet in sheets], "--sheet")]]
-        filled = [sheet for sheet in sheets if _holds_numbers(sheet)]
-        if len(filled) > 1:
-            titles = quoted([sheet.title for sheet in filled])
-            raise ValueError(f"The sheets {titles} all hold numbers; choose one with --sheet.")
-        sheet = (filled or sheets)[0]
-        return sheet.title, [list(map(as_text, row)) for row in sheet.iter_rows(values_only=True)]
-
-
-def _holds_numbers(sheet: Any) -> bool:
-    rows = islice(sheet.iter_rows(values_only=True), _SAMPLE_LINES)
-    return sum(any(readings(as_text(value)) for value in row) for row in rows) > 2
-
-
-def _check_calculated(values: list[list[str]], formulas: list[list[str]]) -> None:
-    """A workbook written by a script holds formulas without results, which look like gaps."""
-    results = [
-        (line, value)
-        for line, rows in enumerate(zip(values, formulas, strict=True), start=1)
-        for value, formula in zip(*rows, strict=True)
-        if formula.startswith("=") and formula != value
-    ]
-    if results and not any(value for _, value in results):
-        raise ValueError(
-            f"Row {results[0][0]} has a formula that was never calculated; "
-            "open the workbook in a spreadsheet and save it."
-        )
+def _tabs_suffice(rows: list[list[str]]) -> bool:
+    """Whether tabs make a table by themselves, so that commas and spaces belong to its cells."""
+    width = median_low(map(len, rows)) if rows else 0
+    body = [row for row in rows if len(row) == width]
+    words = [cell for row in body for cell in row if not (readings(cell) or looks_like_date(cell))]
+    # A tab may also pad a comma, or align some of the columns that spaces divide.
+    unsplit = any(re.search(r"^[;|,]|[;|,]$|\d[;|, ]+-?\d", word) for word in words)
+    return width > 1 and 2 * len(body) >= len(rows) and not unsplit
 
 
 def as_text(value: object) -> str:
     """Spell a typed value so that it reads back exactly and in one way only."""
-    if value is None or value != value:
+    if value is None or value is pd.NA or value != value:
         return ""
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")

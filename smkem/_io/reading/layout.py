@@ -2,44 +2,25 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Literal
+from dataclasses import replace
+from itertools import accumulate, zip_longest
 
 from smkem._io.reading.cells import Cells
-from smkem._io.reading.dates import looks_like_date
-from smkem._io.reading.numerals import is_missing, readings
+from smkem._io.reading.numerals import is_missing
 from smkem._io.reading.options import ReadOptions, given_names, quoted
-
-Kind = Literal["number", "date", "text", "empty"]
+from smkem._io.reading.table import Table, cell_kind, column_kind
 
 _SAMPLE = 200
+_FEW_LINES = 10
 _UNIT = re.compile(r"[(\[].*[)\]]|%|[mµu]V|m?s|Hz|°C")
+# FRED-MD and FRED-QD put these rows between the header and the data.
+_CODES = re.compile(r"transform(ation)?( codes?)?:?|tcodes?:?", re.IGNORECASE)
+_FACTORS = re.compile(r"factors:?", re.IGNORECASE)
+_SETTING = re.compile(r"[^\W\d][\w. -]*=.*")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|median|min|max|std|sd):?",
     re.IGNORECASE,
 )
-
-
-@dataclass(frozen=True)
-class Table:
-    names: list[str]
-    kinds: list[Kind]
-    columns: Sequence[Sequence[str]]
-    lines: list[int]
-    usual_mark: str | None
-
-    @classmethod
-    def from_columns(
-        cls,
-        names: list[str],
-        columns: Sequence[Sequence[str]],
-        lines: list[int],
-        usual_mark: str | None,
-        options: ReadOptions,
-    ) -> "Table":
-        kinds = [_column_kind(column, options) for column in columns]
-        return cls(names, kinds, columns, lines, usual_mark)
 
 
 def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> Table:
@@ -57,6 +38,9 @@ def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> Table:
         )
     header = _find_header(grid, filled, judge, options.header_row)
     below = [i for i in filled if header is None or i > header]
+    codes = next((i for i in below[:3] if _CODES.fullmatch(rows[i][0])), None)
+    if codes is not None:
+        below[:3] = [i for i in below[:3] if i != codes and not _FACTORS.fullmatch(rows[i][0])]
     first = next((i for i in below if judge.count(rows[i])[0] and not _is_comment(rows[i])), None)
     if first is None:
         raise ValueError("There are no rows of numbers below the header.")
@@ -66,8 +50,23 @@ def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> Table:
         first -= 1
     body = [i for i in range(first, last + 1) if rows[i] and not _is_comment(rows[i])]
 
-    kept = {header, *body}
-    if skipped := [i for i in filled if i not in kept]:
+    names = [] if header is None else [" ".join(cell.split()) for cell in rows[header]]
+    heading = [header]
+    if header is not None and (joined := _join_header(rows, header, first, judge)):
+        names, heading = joined[0], [*joined[1]]
+        notes.append(
+            f"Rows {lines[joined[1][0]]} to {lines[joined[1][-1]]} name the columns together."
+        )
+    kept = {*heading, codes, *body}
+    skipped = [i for i in filled if i not in kept]
+    if options.header_row is None:
+        _check_is_table(
+            [rows[i] for i in body],
+            [rows[i] for i in skipped],
+            bool(names or options.names or options.columns),
+            judge,
+        )
+    if skipped:
         shown = [
             f"row {lines[i]} ({quoted([' '.join(filter(None, rows[i]))])})" for i in skipped[:4]
         ]
@@ -78,29 +77,68 @@ def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> Table:
             body = [i for i in range(first, last + 1) if not _is_comment(rows[i])]
         else:
             notes.append(f"{blank:,} blank line(s) within the data were skipped; see --empty-rows.")
-    names = [] if header is None else [" ".join(cell.split()) for cell in rows[header]]
     if names:
         names[0] = re.sub(r"^#\s+", "", names[0])
     if names[:1] == ["#"] and len(names) > len(rows[first]):
         del names[0]
-    return _assemble(grid, body, names, judge, options, notes)
+    return _assemble(grid, body, names, [] if codes is None else rows[codes], judge, options, notes)
 
 
-def _kind(cell: str, options: ReadOptions) -> Kind:
-    if is_missing(cell, options.missing):
-        return "empty"
-    return "number" if readings(cell) else "date" if looks_like_date(cell) else "text"
+def _check_is_table(
+    body: list[list[str]], skipped: list[list[str]], is_named: bool, judge: "_RowJudge"
+) -> None:
+    """Refuse settings, logs and prose, in which some lines happen to hold numbers."""
+    sample = [row for row in body[:: max(1, len(body) // _SAMPLE)] if any(row)]
+    others = sum(not _is_comment(row) for row in skipped)
+    words = sum(map(judge.words_in, sample))
+    if 2 * sum(bool(_SETTING.fullmatch(row[0])) or "=" in row for row in sample) > len(sample):
+        cause = f"its lines are settings, such as {quoted([' '.join(sample[0])])}"
+    elif others > max(len(body), _FEW_LINES):
+        cause = f"only {len(body):,} of its {len(body) + others:,} lines are rows of numbers"
+    elif not is_named and words > sum(judge.count(row)[0] for row in sample):
+        cause = "it has no header, and more words than numbers"
+    else:
+        return
+    raise ValueError(
+        f"This is not a table of measurements: {cause}. If it is one, give its --header-row."
+    )
 
 
-def _column_kind(cells: Sequence[str], options: ReadOptions) -> Kind:
-    """Judge by the majority, so that a stray word is an error and does not hide a channel."""
-    present = [cell for cell in cells if cell]
-    for step in (max(1, len(present) // _SAMPLE), 1):
-        kinds = [_kind(cell, options) for cell in present[::step]]
-        if set(kinds) - {"empty"}:
-            candidates: tuple[Kind, ...] = ("number", "date", "text")
-            return max(candidates, key=kinds.count)
-    return "empty"
+def _join_header(
+    rows: list[list[str]], header: int, first: int, judge: "_RowJudge"
+) -> tuple[list[str], list[int]] | None:
+    """Tell columns of one name apart by the rows around the header, such as field and ticker.
+
+    Return the names and the rows that gave them, or None if there is no need or no way.
+    """
+    own = rows[header]
+    repeated = [i for i in judge.value_columns if i < len(own) and own[i] and own.count(own[i]) > 1]
+    if not repeated:
+        return None
+    for above, below in ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2)):
+        block = list(range(header - above, header + below + 1))
+        if block[0] < 0 or block[-1] >= first:
+            continue
+        levels = [[*rows[i], *[""] * len(own)] for i in block]
+        # A heading merged over several columns stands in the first of them.
+        levels[:-1] = map(_filled_rightwards, levels[:-1])
+        names = list(own)
+        for i in repeated:
+            names[i] = " ".join(" ".join(level[i] for level in levels).split())
+        if all(names.count(names[i]) == 1 for i in repeated):
+            # pandas gives the name of the index a row of its own.
+            last = rows[block[-1] + 1]
+            if block[-1] + 1 < first and any(last[:1]) and not any(last[1:]):
+                return [last[0], *names[1:]], [*block, block[-1] + 1]
+            return names, block
+    return None
+
+
+def _filled_rightwards(cells: list[str]) -> list[str]:
+    def own_or_left(left: str, cell: str) -> str:
+        return cell or left
+
+    return list(accumulate(cells, own_or_left))
 
 
 def _is_comment(row: Sequence[str]) -> bool:
@@ -117,20 +155,23 @@ class _RowJudge:
         self.value_columns = [
             position
             for position, cells in enumerate(columns)
-            if _column_kind(cells, options) in ("number", "date")
+            if column_kind(cells, options) in ("number", "date")
         ]
 
     def count(self, row: Sequence[str]) -> tuple[int, int]:
         """Return how many values, and how many words, the row has where values belong."""
-        kinds = [_kind(row[i], self._options) for i in self.value_columns if i < len(row)]
+        kinds = [cell_kind(row[i], self._options) for i in self.value_columns if i < len(row)]
         return kinds.count("number") + kinds.count("date"), kinds.count("text")
+
+    def words_in(self, row: Sequence[str]) -> int:
+        return sum(cell_kind(cell, self._options) == "text" for cell in row)
 
     def is_data(self, row: Sequence[str]) -> bool:
         values, words = self.count(row)
         return not words and 2 * values > len(self.value_columns)
 
     def is_gap(self, row: Sequence[str]) -> bool:
-        return all(cell != "-" and _kind(cell, self._options) == "empty" for cell in row)
+        return all(cell != "-" and cell_kind(cell, self._options) == "empty" for cell in row)
 
     def is_footer(self, row: Sequence[str]) -> bool:
         values, words = self.count(row)
@@ -167,7 +208,10 @@ def _find_header(grid: Cells, filled: list[int], judge: _RowJudge, given: int | 
 
 
 def _counts_columns(row: Sequence[str], following: Sequence[Sequence[str]]) -> bool:
-    """Recognise the header 0, 1, 2 that pandas gives unnamed columns."""
+    """Recognise the header 0, 1, 2 that pandas gives unnamed columns, and one of years."""
+    years = [int(cell) for cell in row[1:] if re.fullmatch(r"1[5-9]\d\d|2[01]\d\d", cell)]
+    if len(years) == len(row) - 1 > 2 and years == list(range(years[0], years[-1] + 1)):
+        return True
     labels = row if row[0] else row[1:]
     counting = any(labels == [str(i + first) for i in range(len(labels))] for first in (0, 1))
     fractions = all(not other[-1].lstrip("-").isdigit() for other in following if other)
@@ -178,6 +222,7 @@ def _assemble(
     grid: Cells,
     body: list[int],
     header: list[str],
+    codes: list[str],
     judge: _RowJudge,
     options: ReadOptions,
     notes: list[str],
@@ -203,4 +248,6 @@ def _assemble(
     if not any(names):
         notes.append("There is no header, so the columns are y1, y2, ...; see --names.")
     names = [name or f"y{i}" for i, name in enumerate(names, start=1)]
-    return Table.from_columns(names, [columns[i] for i in used], lines, grid.usual_mark, options)
+    table = Table.from_columns(names, [columns[i] for i in used], lines, grid.usual_mark, options)
+    by_name = {name: codes[i] for name, i in zip(names, used, strict=True) if 0 < i < len(codes)}
+    return replace(table, codes=by_name)

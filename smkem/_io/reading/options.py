@@ -1,7 +1,7 @@
 """What a reader is told, what it hands back, and how much it will take on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 MEGABYTE = 10**6
 # Tables are parsed cell by cell, which takes about ten times their size in memory.
 MAX_TABLE_BYTES = 250 * MEGABYTE
+# A workbook or a compressed table can span far more cells than its size on disk suggests.
+MAX_CELLS = 20_000_000
 # Archives are unpacked into memory. A .npy file is mapped, so only its selected values count.
 MAX_ARCHIVE_BYTES = 2000 * MEGABYTE
 MAX_VALUES = 100_000_000
@@ -34,6 +36,11 @@ class ReadOptions:
     log: Sequence[str] | None = None
     """As with ``diff``, no names stand for every channel."""
     diff: Sequence[str] | None = None
+    apply_codes: bool | None = None
+    where: Sequence[str] = ()
+    layout: str | None = None
+    series: Sequence[str] = ()
+    value: str | None = None
     sheet: str | None = None
     variable: str | None = None
     axes: str | None = None
@@ -50,7 +57,8 @@ class ReadOptions:
         """Stop at an option that would otherwise be ignored for this kind of file."""
         for name in fields:
             value = getattr(self, name)
-            if value is not None and value not in ((), []):
+            # A bare --log or --diff is an empty list, and is given all the same.
+            if value is not None and (value not in ((), []) or getattr(ReadOptions, name) is None):
                 flag = "month_first" if value is False else name
                 raise ValueError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
 
@@ -60,13 +68,18 @@ class FileData:
     """Series in a form that ``NoisyVAR`` takes."""
 
     endog: Any
-    exog: pd.DataFrame | None = None
+    """A frame, an array on disk, or MNE's Raw or Epochs."""
+    exog: Any = None
     fs: float | None = None
+    codes: Mapping[str, str] = field(default_factory=dict)
+    """How the file says that each series is to be transformed."""
 
     @property
     def names(self) -> list[str]:
         if isinstance(self.endog, pd.DataFrame):
             return list(self.endog.columns)
+        if hasattr(self.endog, "ch_names"):
+            return list(self.endog.ch_names)
         return numbered(self.endog.shape[-1])
 
 
@@ -83,6 +96,13 @@ def check_bytes(size: int, limit: int, what: str) -> None:
         )
 
 
+def check_cells(cells: int, what: str, advice: str) -> None:
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"{what} spans {cells:,} cells, over the limit of {MAX_CELLS:,}; {advice}."
+        )
+
+
 def check_extent(channels: int, rows: int, advice: str = "") -> None:
     if channels > MAX_CHANNELS:
         raise ValueError(
@@ -92,7 +112,8 @@ def check_extent(channels: int, rows: int, advice: str = "") -> None:
     if channels * rows > MAX_VALUES:
         raise ValueError(
             f"{channels * rows:,} values are over the limit of {MAX_VALUES:,}; "
-            "choose fewer channels with --columns, or fit the data from Python."
+            "choose fewer channels with --columns, or a span of a recording with --start and "
+            "--end, or fit the data from Python."
         )
 
 
@@ -129,6 +150,19 @@ def find_name(wanted: str, names: Sequence[str], flag: str) -> int:
     if len(positions) != 1:
         raise ValueError(f"{flag} takes one name; choose from {quoted(names)}.")
     return positions[0]
+
+
+def choose_channels(names: Sequence[str], options: ReadOptions) -> tuple[list[int], list[int]]:
+    """Return the positions of the channels and of the regressors among named series."""
+    exog = find_names(options.exog, names, "--exog")
+    dropped = {*find_names(options.exclude, names, "--exclude"), *exog}
+    chosen = find_names(options.columns, names, "--columns")
+    if twice := dropped.intersection(chosen):
+        raise ValueError(f"{names[min(twice)]!r} is named by two options; give it one role.")
+    channels = chosen or [i for i in range(len(names)) if i not in dropped]
+    if not channels:
+        raise ValueError(f"None of {quoted(names)} is left as a channel; see --columns.")
+    return channels, exog
 
 
 def given_names(options: ReadOptions, count: int) -> list[str]:

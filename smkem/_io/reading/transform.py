@@ -1,6 +1,6 @@
 """Cut the series to a span of time, make skipped times gaps, and take logs and differences."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +8,24 @@ import numpy as np
 import pandas as pd
 
 from smkem._data import prepare
+from smkem._data.times import covered_span
 from smkem._io.reading.options import FileData, ReadOptions, find_names, quoted
+
+# The codes of FRED-MD and FRED-QD: what to take of the series, and how often to difference that.
+_CODES = {
+    "1": ("level", 0),
+    "2": ("level", 1),
+    "3": ("level", 2),
+    "4": ("log", 0),
+    "5": ("log", 1),
+    "6": ("log", 2),
+    "7": ("growth rate", 1),
+}
 
 
 def transform(recording: FileData, options: ReadOptions, notes: list[str]) -> FileData:
+    if not recording.codes:
+        options.refuse(("apply_codes",), "a file without a row of transformation codes")
     if not isinstance(recording.endog, pd.DataFrame):
         return recording
     count = recording.endog.shape[1]
@@ -23,9 +37,14 @@ def transform(recording: FileData, options: ReadOptions, notes: list[str]) -> Fi
     def chosen(wanted: Sequence[str], flag: str) -> list[str]:
         return [names[i] for i in find_names(wanted, names, flag)] if wanted else names[:count]
 
+    if options.apply_codes:
+        options.refuse(("log", "diff"), "series that --apply-codes transforms")
+        frame = _apply_codes(frame, recording.codes, notes)
+    elif recording.codes:
+        notes.append("The file's transformation codes were not applied; --apply-codes does so.")
     if options.log is not None:
         logged = chosen(options.log, "--log")
-        _check_positive(frame[logged])
+        _check_positive(frame[logged], "--log", "name only positive columns after --log")
         frame[logged] = np.log(frame[logged])
         notes.append(f"Natural logs were taken of {quoted(logged)}.")
     if options.diff is not None:
@@ -37,6 +56,32 @@ def transform(recording: FileData, options: ReadOptions, notes: list[str]) -> Fi
         notes.append(f"First differences were taken of {quoted(differenced)}.")
     exog = None if recording.exog is None else frame.iloc[:, count:]
     return replace(recording, endog=frame.iloc[:, :count], exog=exog)
+
+
+def _apply_codes(frame: pd.DataFrame, codes: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
+    trials, lost, done = _trial_labels(frame), 0, []
+    for name in frame.columns:
+        code = codes.get(name, "").removesuffix(".0")
+        if code not in _CODES:
+            raise ValueError(
+                f"--apply-codes: the code of {name!r} is {code!r}, and not one of 1 to 7; correct "
+                "it, or use --log and --diff."
+            )
+        (base, differences), series = _CODES[code], frame[name]
+        if base == "log":
+            _check_positive(frame[[name]], "--apply-codes", "correct it, or use --log and --diff")
+            series = np.log(series)
+        elif base == "growth rate":
+            series = series / series.groupby(trials).shift() - 1
+        for _ in range(differences):
+            series = series.groupby(trials).diff()
+        frame[name] = series
+        lost = max(lost, differences + (base == "growth rate"))
+        done.append(
+            f"{name!r}, {('', 'difference of ', 'second difference of ')[differences]}{base}"
+        )
+    notes.append(f"The file's transformation codes were applied: {'; '.join(done)}.")
+    return frame[frame.groupby(trials).cumcount().to_numpy() >= lost]
 
 
 def _trial_labels(frame: pd.DataFrame) -> Any:
@@ -69,20 +114,13 @@ def _cut(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.Data
 
 def _bounds(text: str, times: pd.Index, flag: str) -> tuple[Any, Any]:
     """Return the first and last time that the text covers: 1978 is a whole year of dates."""
+    # Only a leading year rules out the doubt over 01/02/2024.
+    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) and not text[:4].isdigit():
+        raise ValueError(f"{flag}: write {text!r} with the year first, as in {times[0]}.")
     try:
-        if isinstance(times, pd.TimedeltaIndex):
-            return (pd.Timedelta(text),) * 2
-        if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-            return (float(text),) * 2
-        # Only a leading year rules out the doubt over 01/02/2024.
-        if text[:4].isdigit():
-            period = pd.Period(text)
-            if isinstance(times, pd.PeriodIndex):
-                return period.asfreq(times.freq, "start"), period.asfreq(times.freq, "end")
-            return period.start_time.tz_localize(times.tz), period.end_time.tz_localize(times.tz)
+        return covered_span(times, text)
     except ValueError as error:
         raise ValueError(f"{flag}: {text!r} is not a time such as {times[0]}.") from error
-    raise ValueError(f"{flag}: write {text!r} with the year first, as in {times[0]}.")
 
 
 def _with_gaps(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -115,10 +153,10 @@ def _note_missing_codes(frame: pd.DataFrame, notes: list[str]) -> None:
                 )
 
 
-def _check_positive(frame: pd.DataFrame) -> None:
+def _check_positive(frame: pd.DataFrame, flag: str, advice: str) -> None:
     for name, column in frame.items():
         if len(faults := column[column <= 0]):
             raise ValueError(
-                f"--log: {name!r} is {faults.iloc[0]:g} at {faults.index[0]}, which has no "
-                "logarithm; name only positive columns after --log."
+                f"{flag}: {name!r} is {faults.iloc[0]:g} at {faults.index[0]}, which has no "
+                f"logarithm; {advice}."
             )

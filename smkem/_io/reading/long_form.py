@@ -1,0 +1,270 @@
+"""Tables with one value a row, as SDMX has them: which series is it of, and at which time?"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from smkem._io.reading.clocks import best_clock, is_clock, read_times, tells_time
+from smkem._io.reading.options import (
+    FileData,
+    ReadOptions,
+    check_extent,
+    choose_channels,
+    find_name,
+    find_names,
+    quoted,
+)
+from smkem._io.reading.roles import COUNTRY_NAME, TRIAL_NAME, panel_note
+from smkem._io.reading.table import Table
+
+_VALUE_NAME = re.compile(r"values?|observation value", re.IGNORECASE)
+_SERIES_NAME = re.compile(
+    r"(?!unit).*(measure|indicator|series|variable|item|channel|ticker|transaction)", re.IGNORECASE
+)
+# Remarks on single values, which do not tell series apart.
+_ATTRIBUTE_NAME = re.compile(r"^obs_|status|flag|comment|\bnotes?\b|footnote", re.IGNORECASE)
+_FREQUENCY_NAME = re.compile(r"freq(uency)?", re.IGNORECASE)
+
+
+def read_long_form(table: Table, options: ReadOptions, notes: list[str]) -> FileData | None:
+    """Return the series side by side; None if the table has one series a column."""
+    if options.layout == "columns":
+        options.refuse(("series", "value"), "--layout columns")
+        return None
+    if (found := _find_value_and_time(table, options)) is None:
+        return None
+    value, time, clocks = found
+    others = [i for i in range(len(table.names)) if i not in (value, *time)]
+    labels = pd.DataFrame({i: pd.Categorical(table.columns[i]) for i in others})
+    trial, naming = _find_dimensions(table, labels, clocks, options)
+    series = labels[naming[0]].astype(object)
+    for i in naming[1:]:
+        series = series + " " + labels[i].astype(object)
+    notes.append(
+        f"The series are named by {quoted([table.names[i] for i in naming])}; see --series."
+    )
+
+    filled = np.array([any(row) for row in zip(*table.columns, strict=True)])
+    names = series[filled].unique().tolist()
+    channels, exog = choose_channels(names, _with_aliases(options, labels, series))
+    check_extent(len(channels), 1, f" from {quoted(names, 4)}, or see --where")
+    if len(channels) + len(exog) < len(names):
+        notes.append(f"{len(channels)} of the {len(names):,} series were used.")
+    used = [names[i] for i in (*channels, *exog)]
+    rows = np.flatnonzero(series.isin(used) & filled)
+    for position in (*trial, *naming, *time):
+        if blank := [row for row in rows.tolist() if not table.columns[position][row]]:
+            raise ValueError(
+                f"Row {table.lines[blank[0]]} has no {table.names[position]!r}; fill it in or "
+                "remove the row."
+            )
+    _check_one_frequency(table, labels.iloc[rows])
+    # A fault in a series that was not asked for must not stop the run.
+    chosen = table.take(rows.tolist(), options)
+    times = read_times(chosen, time, np.arange(len(rows)), options, notes)
+    members = labels[trial[0]].to_numpy(object)[rows] if trial else np.zeros(len(rows), int)
+    keys = pd.MultiIndex.from_arrays([members, times, series.to_numpy(object)[rows]])
+    if keys.has_duplicates:
+        row = int(keys.duplicated().argmax())
+        raise ValueError(
+            f"Row {chosen.lines[row]} gives {keys[row][2]!r} a second value at {times[row]}; keep "
+            "one with --where, or name the columns that tell the series apart with --series."
+        )
+    wide = pd.Series(chosen.numbers(value, options, notes), keys).unstack().sort_index()[used]
+    frame = _panel(wide, list(dict.fromkeys(members)), len(channels), options, notes)
+    first, last = (pick(frame.index.get_level_values(1)) for pick in (min, max))
+    sources = quoted([table.names[i] for i in time])
+    notes.append(
+        f"Rows are sorted by {sources} and taken as equal steps of time."
+        if options.no_time
+        else f"Times come from {sources}, {first} to {last}."
+    )
+    if len(frame.index.unique(0)) > 1:
+        notes.append(panel_note(table.names[trial[0]], frame.index.unique(0).tolist()))
+    else:
+        frame = frame.droplevel(0).rename_axis("time" if options.no_time else times.name)
+    return FileData(
+        frame.iloc[:, : len(channels)], frame.iloc[:, len(channels) :] if exog else None
+    )
+
+
+def _find_value_and_time(
+    table: Table, options: ReadOptions
+) -> tuple[int, list[int], list[int]] | None:
+    """Return the column of values, those of the time, and all that count times or rows."""
+    names, kinds, columns = table.names, table.kinds, table.columns
+    stated = [i for i, name in enumerate(names) if name.upper() == "OBS_VALUE"]
+    if options.value is not None:
+        stated = [find_name(options.value, names, "--value")]
+    is_asked = bool(options.series or options.value or options.layout)
+    if not (is_asked or (stated and len(names) > 2) or "text" in kinds):
+        return None
+    roles = find_names(options.series, names, "--series")
+    roles += [] if options.trial is None else [find_name(options.trial, names, "--trial")]
+    roles += [i for i, name in enumerate(names) if TRIAL_NAME.fullmatch(name)]
+    free = [i for i in range(len(names)) if i not in (*stated, *roles)]
+    clocks = [i for i in free if is_clock(table, i)]
+    if options.time is not None:
+        time = [find_name(options.time, names, "--time")]
+    else:
+        # A row number tells every row apart, and so would pass for the best clock.
+        repeating = [i for i in clocks if len(set(columns[i])) < len(table.lines)]
+        timely = [i for i in clocks if tells_time(table, i)]
+        time = best_clock(table, timely or repeating, [])
+    measured = [i for i in free if kinds[i] == "number" and i not in (*clocks, *time)]
+    values = stated or _only_measurement(table, measured)
+    if not (is_asked or stated):
+        if not values or not time:
+            return None
+        # Several series repeat each time. A few repeats are a slip, which is reported elsewhere.
+        moments = [
+            row for row in zip(*(columns[i] for i in (*roles, *time)), strict=True) if row[-1]
+        ]
+        if 4 * len(set(moments)) > 3 * len(moments):
+            return None
+    if not values:
+        raise ValueError(f"Name the column of values with --value; choose from {quoted(names)}.")
+    if not time:
+        raise ValueError(f"Name the column of times with --time; choose from {quoted(names)}.")
+    return values[0], time, clocks
+
+
+def _only_measurement(table: Table, numeric: list[int]) -> list[int]:
+    """The one numeric column, or the one called value if the others only describe the series."""
+    if len(numeric) < 2:
+        return numeric
+    named = [i for i in numeric if _VALUE_NAME.fullmatch(table.names[i])][:1]
+    if named:
+        texts = [table.columns[i] for i, kind in enumerate(table.kinds) if kind == "text"]
+        rest = [table.columns[i] for i in numeric if i not in named]
+        if len(set(zip(*texts, *rest, strict=True))) <= len(set(zip(*texts, strict=True))):
+            return named
+    return []
+
+
+def _find_dimensions(
+    table: Table, labels: pd.DataFrame, clocks: list[int], options: ReadOptions
+) -> tuple[list[int], list[int]]:
+    """Return the column that tells trials apart, if any, and those that name the series."""
+    names = table.names
+    naming = find_names(options.series, names, "--series")
+    trial = [] if options.trial is None else [find_name(options.trial, names, "--trial")]
+    for i in (*naming, *trial):
+        if i not in labels or (*naming, *trial).count(i) > 1:
+            raise ValueError(f"Column {names[i]!r} is named for two roles; give it one.")
+    labels = labels[(labels != "").any(axis="columns")]
+
+    def combinations(positions: list[int]) -> int:
+        return len(labels[positions].drop_duplicates()) if positions else 1
+
+    varying = [
+        i
+        for i in labels
+        if i not in (*naming, *trial)
+        and (i not in clocks or TRIAL_NAME.fullmatch(names[i]))
+        and not _ATTRIBUTE_NAME.search(names[i])
+        and combinations([i]) > 1
+    ]
+    if not trial:
+        # A country's code must not be taken for the trial when its name names the series.
+        patterns = (TRIAL_NAME, COUNTRY_NAME)
+        trial = [i for pattern in patterns for i in varying if pattern.fullmatch(names[i])][:1]
+        if trial and naming and combinations([*naming, *trial]) == combinations(naming):
+            trial = []
+    if naming:
+        return trial, naming
+
+    # Drop each column that the others determine, such as a code beside its name, or a unit.
+    naming = [i for i in varying if i not in trial]
+    total = combinations([*trial, *naming])
+    if trial and options.trial is None and total == combinations(trial):
+        return [], trial
+    for i in sorted(
+        naming, key=lambda i: (bool(_SERIES_NAME.match(names[i])), -combinations([i]), -i)
+    ):
+        if combinations([j for j in (*trial, *naming) if j != i]) == total:
+            naming.remove(i)
+    if not naming:
+        raise ValueError(
+            "The table holds one series only, and links need two; if a column tells several "
+            "apart, name it with --series."
+        )
+    if len(naming) > 1:
+        fewest = min(naming, key=lambda i: (combinations([i]), bool(_SERIES_NAME.match(names[i]))))
+        raise ValueError(
+            f"The series differ in {quoted([names[i] for i in naming])}. Keep one value of a "
+            f"column, as in {_example(table, labels, fewest)}; name the series by some of them "
+            "with --series; or name a column of separate trials with --trial."
+        )
+    return trial, naming
+
+
+def _example(table: Table, labels: pd.DataFrame, position: int) -> str:
+    values = labels[position].unique().tolist()
+    return f"--where {f'{table.names[position]}={values[0]}'!r} (of {quoted(values, 6)})"
+
+
+def _check_one_frequency(table: Table, labels: pd.DataFrame) -> None:
+    for i in labels:
+        if _FREQUENCY_NAME.fullmatch(table.names[i]) and labels[i].nunique() > 1:
+            raise ValueError(
+                f"The series differ in frequency; keep one, as in {_example(table, labels, i)}."
+            )
+
+
+def _with_aliases(options: ReadOptions, labels: pd.DataFrame, series: pd.Series) -> ReadOptions:
+    """Let a series be chosen by its code as well as by its name."""
+    if not (options.columns or options.exclude or options.exog):
+        return options
+    names = set(series)
+    aliases: dict[str, str] = {}
+    for _, column in labels.items():
+        pairs = set(zip(column, series, strict=True))
+        if len(pairs) == len(names) == column.nunique():
+            aliases |= {alias: name for alias, name in pairs if alias not in names}
+
+    def named(words: Sequence[str]) -> list[str]:
+        parts = (
+            [word]
+            if word in aliases or not set(word.split(",")) & set(aliases)
+            else word.split(",")
+            for word in words
+        )
+        return [aliases.get(part, part) for group in parts for part in group]
+
+    return replace(
+        options,
+        columns=named(options.columns),
+        exclude=named(options.exclude),
+        exog=named(options.exog),
+    )
+
+
+def _panel(
+    wide: pd.DataFrame, members: list[str], channels: int, options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    """Keep the members that have every channel, each from its first value to its last."""
+    parts, lacking = {}, []
+    for member in members:
+        part = wide.loc[member]
+        present = part.iloc[:, :channels].notna()
+        if not present.any().all():
+            lacking.append(member)
+            continue
+        observed = np.flatnonzero(present.any(axis="columns"))
+        part = part.iloc[observed[0] : observed[-1] + 1]
+        parts[member] = part.reset_index(drop=True) if options.no_time else part
+    if not parts:
+        counts = wide.iloc[:, :channels].count()
+        cause = (
+            f"{quoted(counts.index[counts == 0].tolist())} has no values"
+            if (counts == 0).any()
+            else f"None of {quoted(members, 4)} has values for every series"
+        )
+        raise ValueError(f"{cause}; choose others with --columns, --exclude or --where.")
+    if lacking:
+        notes.append(f"Left out as lacking a whole series: {quoted(lacking)}.")
+    return pd.concat(parts, names=["trial", "time"])

@@ -1,0 +1,110 @@
+"""Tables with one series a row and one time a column, as the World Bank and Eurostat write them."""
+
+import re
+from itertools import pairwise
+
+from smkem._data.dates import looks_like_date
+from smkem._io.reading.cells import Cells
+from smkem._io.reading.clocks import TIME_NAME
+from smkem._io.reading.options import ReadOptions, check_cells, quoted
+from smkem._io.reading.table import Table, cell_kind, select_rows
+
+_HEADER_ROWS = 50
+_FEWEST_TIMES = 5
+# The World Bank's DataBank writes 1960 [YR1960].
+_TIME_CODE = re.compile(r"(?<=\d) ?\[(?:YR)?\d{4}\w*\]$")
+_YEAR = re.compile(r"1[5-9]\d\d|2[01]\d\d")
+# Eurostat packs the labels into the first column, and puts letters after provisional values.
+_PACKED = re.compile(r"(.+)\\time(?:_period)?", re.IGNORECASE)
+_FLAGS = re.compile(r" +@?[a-zA-Z]{1,4}$")
+
+
+def read_years_across(grid: Cells, options: ReadOptions, notes: list[str]) -> Table | None:
+    """Return the table in long form, with one value a row; None if its times do not run across."""
+    if options.layout in ("columns", "long") or not (found := _find_header(grid, options)):
+        if options.layout == "rows":
+            raise ValueError("--layout rows: no row has years or dates as headings of its columns.")
+        return None
+    header, times = found
+    heading, start = grid.rows[header], min(times)
+    body = [i for i in range(header + 1, len(grid.rows)) if any(grid.rows[i][start:])]
+    labels = [grid.rows[i][:start] for i in body]
+    if options.layout is None and not _are_labels(heading[:start], labels, options):
+        return None
+    options.refuse(("names", "time", "value"), "a table whose times run across the columns")
+    for i in body:
+        row = grid.rows[i]
+        if len(row) <= max(times) or any(row[len(heading) :]):
+            raise ValueError(
+                f"Row {grid.lines[i]} has {len(row)} cell(s) where the table has {len(heading)} "
+                "column(s); correct it, or see --delimiter."
+            )
+    names = [name or f"label{i}" for i, name in enumerate(heading[:start], start=1)]
+    if packed := start == 1 and _PACKED.fullmatch(names[0]):
+        names, labels = packed[1].split(","), [row[0].split(",") for row in labels]
+        if odd := [i for i, row in zip(body, labels, strict=True) if len(row) != len(names)]:
+            raise ValueError(f"Row {grid.lines[odd[0]]} does not have the labels {quoted(names)}.")
+    notes.append(
+        f"Row {grid.lines[header]} holds the times, so each row below is a series; see --layout."
+    )
+    if unused := [name for i, name in enumerate(heading) if name and i > start and i not in times]:
+        notes.append(f"Left out as not times: {quoted(unused)}.")
+    # Here a "line" is a row's position, which carries it through the choice of rows.
+    series = Table.from_columns(names, list(zip(*labels, strict=True)), body, None, options)
+    series = select_rows(series, options, notes)
+    check_cells(
+        len(series.lines) * len(times) * (len(names) + 2),
+        "The table, with one value a row,",
+        "choose some of its rows with --where",
+    )
+    values = [grid.rows[row][column] for row in series.lines for column in times]
+    if packed and (bare := [_FLAGS.sub("", value) for value in values]) != values:
+        values = bare
+        notes.append("The flags after values, such as p for provisional, were dropped.")
+    return Table.from_columns(
+        [*series.names, "time", "OBS_VALUE"],
+        [
+            *([label for label in column for _ in times] for column in series.columns),
+            list(times.values()) * len(series.lines),
+            values,
+        ],
+        [grid.lines[row] for row in series.lines for _ in times],
+        grid.usual_mark,
+        options,
+    )
+
+
+def _find_header(grid: Cells, options: ReadOptions) -> tuple[int, dict[int, str]] | None:
+    """Return the row whose headings are times, and the time of each such column."""
+    for i, row in enumerate(grid.rows[:_HEADER_ROWS]):
+        if options.header_row not in (None, grid.lines[i]) or len(row) <= _FEWEST_TIMES:
+            continue
+        headings = [_TIME_CODE.sub("", cell) for cell in row]
+        times = {
+            column: text
+            for column, text in enumerate(headings)
+            if _YEAR.fullmatch(text) or looks_like_date(text)
+        }
+        rest = [cell for column, cell in enumerate(row) if column not in times]
+        numbers = sum(cell_kind(cell, options) == "number" for cell in rest)
+        if len(times) >= _FEWEST_TIMES and 0 not in times and not numbers:
+            years = [int(text) for text in times.values() if text.isdigit()]
+            # Measurements may lie near 2000 too, but do not keep to equal steps.
+            steps = {later - earlier for earlier, later in pairwise(years)}
+            if options.layout == "rows" or (len(steps) <= 2 and _is_monotone(steps)):
+                return i, times
+        if numbers > 1 and options.header_row is None and options.layout is None:
+            break
+    return None
+
+
+def _is_monotone(steps: set[int]) -> bool:
+    return all(step > 0 for step in steps) or all(step < 0 for step in steps)
+
+
+def _are_labels(names: list[str], labels: list[list[str]], options: ReadOptions) -> bool:
+    """Whether the leading cells name series. Beside times, the other headings are mere names."""
+    if any(map(TIME_NAME.fullmatch, names)):
+        return False
+    kinds = [{cell_kind(cell, options) for cell in row} for row in labels[:_HEADER_ROWS]]
+    return bool(kinds) and 2 * sum("text" in row for row in kinds) > len(kinds)

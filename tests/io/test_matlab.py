@@ -1,0 +1,93 @@
+"""MATLAB files as MATLAB and FieldTrip write them."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from file_formats import FS, cell_array, fieldtrip, mat_object, read, save_v73
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.io import savemat
+
+from smkem._io.reading import ReadOptions, matlab, read_conditions
+
+CUBE = np.random.default_rng(0).normal(size=(4, 30, 3))
+NAMES = ["Fz", "Cz", "Pz"]
+SAVERS = pytest.mark.parametrize("save", [partial(savemat, do_compression=True), save_v73])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "data.mat"
+
+
+def test_strings_and_objects_are_passed_over(path):
+    savemat(path, {"X": CUBE[0], "fs": 200.0})
+    content = path.read_bytes()
+    objects = mat_object("subject", "string"), mat_object("log", "table")
+    path.write_bytes(content[:128] + objects[0] + content[128:] + objects[1])
+    data, notes = read(path)
+    assert_array_equal(data.endog, CUBE[0])
+    assert data.fs == 200
+    assert "'log'" in notes.partition("not used:")[2]
+    path.write_bytes(content[:128] + objects[1])
+    with pytest.raises(ValueError, match=r"no full array of numbers, only 'log'.*tables"):
+        read(path)
+
+
+def test_strings_and_objects_are_passed_over_in_version_73(path):
+    h5py = pytest.importorskip("h5py")
+    save_v73(path, {"X": CUBE[0]})
+    with h5py.File(path, "a") as file:
+        file.create_group("#subsystem#").create_dataset("MCOS", data=np.ones((40, 3)))
+        for name, kind in [("subject", "string"), ("log", "table")]:
+            handle = file.create_dataset(name, data=np.array([[0xDD000000, 2, 1, 1, 1, 1]], "u4"))
+            handle.attrs["MATLAB_class"] = np.bytes_(kind)
+    data, notes = read(path)
+    assert_array_equal(data.endog, CUBE[0])
+    assert "not used: 'log', 'subject'" in notes
+
+
+@SAVERS
+def test_fieldtrip_trials_keep_their_names_times_and_rate(path, save):
+    trials = [CUBE[0], CUBE[1, :20]]
+    save(path, {"eeg": fieldtrip(trials, NAMES, start=-0.1), "layout": np.ones((9, 2))})
+    data, notes = read(path)
+    assert_array_equal(data.endog, np.vstack(trials))
+    assert (data.names, data.fs) == (NAMES, FS)
+    assert_allclose(data.endog.loc[1].index, -0.1 + np.arange(20) / FS)
+    assert "FieldTrip" in notes
+    assert_array_equal(read(path, variable="eeg", start="-0.001")[0].endog.loc[0], CUBE[0, 10:])
+
+
+@SAVERS
+def test_fieldtrip_time_locked_trials_and_their_conditions(path, save):
+    structure = {
+        "trial": CUBE.transpose(0, 2, 1),
+        "avg": CUBE.mean(axis=0).T,
+        "time": np.arange(30) / FS,
+        "label": cell_array(NAMES),
+        "dimord": "rpt_chan_time",
+        "trialinfo": np.array([[1, 7], [2, 7], [1, 8], [2, 8]], float),
+    }
+    save(path, {"erp": structure})
+    assert_array_equal(read(path)[0].endog, np.vstack(CUBE))
+    conditions = read_conditions(path, ReadOptions(), "trialinfo.1", [])
+    assert list(conditions) == ["1", "2"]
+    assert_array_equal(conditions["2"].endog, np.vstack(CUBE[1::2]))
+    assert_array_equal(read(path, where=["trialinfo.2=8"])[0].endog, np.vstack(CUBE[2:]))
+
+
+@SAVERS
+def test_the_limit_counts_what_a_structure_holds(path, monkeypatch, save):
+    save(path, {"s": {"inner": {"X": np.zeros((10_000, 3))}}})
+    monkeypatch.setattr(matlab, "MAX_ARCHIVE_BYTES", 200_000)
+    with pytest.raises(ValueError, match=r"unpacked file.*over the limit"):
+        read(path)
+
+
+def test_the_limit_counts_a_sparse_array_by_its_entries(path):
+    savemat(path, {"X": CUBE[0], "graph": sparse.eye(100_000, format="csc")})
+    data, notes = read(path)
+    assert_array_equal(data.endog, CUBE[0])
+    assert "not used: 'graph'" in notes

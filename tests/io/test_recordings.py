@@ -1,0 +1,183 @@
+"""Recordings and epochs reach the model as MNE objects, with all that their files say."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from file_formats import FS, as_raw, read, save_recording
+from numpy.testing import assert_allclose
+
+from smkem._cli import main
+from smkem._data import prepare
+from smkem._io.reading import ReadOptions, read_conditions
+
+mne = pytest.importorskip("mne")
+
+NAMES = ["Fz", "Cz", "Pz", "EOG", "STI"]
+FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(1000, 5)), columns=NAMES).assign(STI=0.0)
+
+
+def microvolts(data):
+    return 1e6 * np.array(prepare(data.endog).trials)
+
+
+@pytest.fixture
+def raw():
+    raw = as_raw(FRAME, ["eeg", "eeg", "eeg", "eog", "stim"])
+    raw.info["bads"] = ["Cz"]
+    return raw
+
+
+@pytest.fixture
+def fif(tmp_path, raw):
+    save_recording(
+        tmp_path / "any name.fif", raw.set_eeg_reference(projection=True, verbose="error")
+    )
+    return tmp_path / "any name.fif"
+
+
+@pytest.fixture
+def epochs(raw):
+    events = np.array([[100 * i, 0, 1 + i % 3] for i in range(1, 7)])
+    metadata = pd.DataFrame({"hand": ["left"] * 3 + ["right"] * 3})
+    types = {"go": 1, "go/late": 2, "stop": 3}
+    return mne.Epochs(
+        raw, events, types, -0.1, 0.49, metadata=metadata, preload=True, verbose="error"
+    )
+
+
+def test_channel_types_and_bad_channels(fif):
+    data, notes = read(fif)
+    assert (data.names, data.fs) == (["Fz", "Pz"], FS)
+    assert_allclose(microvolts(data)[0], FRAME[["Fz", "Pz"]])
+    for note in (
+        "stimulus channels: 'STI'",
+        "keeps them): 'EOG'",
+        "bad (--columns keeps them): 'Cz'",
+    ):
+        assert note in notes
+    assert "naming conventions" not in notes
+
+
+def test_named_channels_are_used_whatever_their_type(fif):
+    data, notes = read(fif, columns=["eog", "Cz"], start="1", end="3")
+    assert prepare(data.endog).names == ("EOG", "Cz")
+    assert_allclose(microvolts(data)[0], FRAME[["EOG", "Cz"]][100:301])
+    assert "though marked bad: 'Cz'" in notes
+    data, _ = read(fif, names=["a,b,c,d,e"], exog=["d"])
+    dataset = prepare(data.endog, exog=data.exog)
+    assert (dataset.names, dataset.exog_names) == (("a", "c"), ("d",))
+    assert_allclose(1e6 * dataset.exog[0], FRAME[["EOG"]])
+
+
+@pytest.mark.parametrize("name", ["a_raw.fif", "a.edf", "a.bdf", "a.vhdr", "a.set"])
+def test_cuts_and_bad_spans_carry_over(tmp_path, name):
+    raw = as_raw(FRAME[["Fz", "Pz"]])
+    raw.set_annotations(mne.Annotations([2.0, 7.0], [0.5, 0.0], ["BAD_blink", "boundary"]))
+    save_recording(tmp_path / name, raw)
+    data, notes = read(tmp_path / name)
+    first, second = prepare(data.endog).trials
+    assert (len(first), len(second)) == (700, 300)
+    assert np.flatnonzero(np.isnan(first[:, 0])).tolist() == list(range(200, 250))
+    assert "into 2 trials" in notes
+
+
+@pytest.mark.parametrize("name", ["a_raw.fif", "a.edf", "a.bdf"])
+def test_filter_settings_carry_over(tmp_path, name):
+    save_recording(tmp_path / name, as_raw(FRAME[["Fz", "Pz"]]).filter(2, 30, verbose="error"))
+    data, notes = read(tmp_path / name)
+    assert prepare(data.endog).passband == (2, 30)
+    assert "2-30 Hz" in notes
+
+
+def test_channels_of_an_edf_file_keep_their_own_rate_and_type(tmp_path):
+    edfio = pytest.importorskip("edfio")
+    rates = {"EEG Fz": 50, "EEG Pz": 50, "ECG chest": 100, "Resp nose": 10}
+    signals = [
+        edfio.EdfSignal(
+            FRAME.iloc[: 10 * rate, i].to_numpy(), rate, label=name, physical_dimension="uV"
+        )
+        for i, (name, rate) in enumerate(rates.items())
+    ]
+    edfio.Edf(signals).write(tmp_path / "sleep.edf")
+    data, notes = read(tmp_path / "sleep.edf")
+    assert (data.names, data.fs) == (["Fz", "Pz"], 50)
+    assert_allclose(microvolts(data)[0], FRAME.iloc[:500, :2], atol=2e-4)
+    assert "another rate: 'chest', 'nose'" in notes
+    with pytest.raises(ValueError, match=r"differ in rate.*'nose' at 10 Hz"):
+        read(tmp_path / "sleep.edf", columns=["Fz", "nose"])
+
+
+@pytest.mark.parametrize("name", ["any name.fif", "a-epo.fif.gz", "a.set"])
+def test_epochs(tmp_path, epochs, name):
+    save_recording(tmp_path / name, epochs)
+    data, notes = read(tmp_path / name, columns=["Pz", "Fz"], start="0")
+    expected = epochs.get_data(["Pz", "Fz"], tmin=0).transpose(0, 2, 1)
+    assert_allclose(microvolts(data), 1e6 * expected, atol=1e-6)
+    assert prepare(data.endog).baseline_corrected == (".fif" in name)
+    assert "6 epochs" in notes
+    content = (tmp_path / name).read_bytes()
+    (tmp_path / name).write_bytes(content[: len(content) * 2 // 3])
+    with pytest.raises(ValueError, match="cut short"):
+        read(tmp_path / name)
+
+
+def test_conditions_of_epochs(tmp_path, epochs, fif):
+    path = tmp_path / "a-epo.fif"
+    save_recording(path, epochs)
+    values = 1e6 * epochs.get_data(["Fz", "Pz"]).transpose(0, 2, 1)
+    by_event = read_conditions(path, ReadOptions(where=["event=go,stop"]), "event", [])
+    assert list(by_event) == ["stop", "go"]
+    assert_allclose(microvolts(by_event["go"]), values[[2, 5]])
+    by_hand = read_conditions(path, ReadOptions(), "hand", [])
+    assert_allclose(microvolts(by_hand["right"]), values[3:])
+    with pytest.raises(ValueError, match="choose from 'event', 'hand'"):
+        read_conditions(path, ReadOptions(), "colour", [])
+    with pytest.raises(ValueError, match="--by needs epochs"):
+        read_conditions(fif, ReadOptions(), "event", [])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fs": 50.0}, "not the recording's 100 Hz"),
+        ({"diff": []}, "--diff does not apply to a recording"),
+        ({"start": "20"}, "times run from 0 to 9.99 s"),
+        ({"start": "2001Q1"}, "numbers of seconds"),
+        ({"exclude": ["Fz", "Pz"]}, "is left as a channel"),
+    ],
+)
+def test_options_that_do_not_fit(fif, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(fif, **options)
+
+
+def test_an_average_is_refused(tmp_path, epochs):
+    epochs.average().save(tmp_path / "a-ave.fif", verbose="error")
+    with pytest.raises(ValueError, match="holds evoked data, not a recording or its epochs"):
+        read(tmp_path / "a-ave.fif")
+
+
+def test_a_header_without_its_data(tmp_path):
+    save_recording(tmp_path / "a.vhdr", as_raw(FRAME))
+    (tmp_path / "a.eeg").unlink()
+    with pytest.raises(ValueError, match=r"its data file 'a\.eeg' is not beside it"):
+        read(tmp_path / "a.vhdr")
+
+
+def test_the_command_prints_nothing_but_its_result(fif, tmp_path, capsys):
+    options = [
+        "--order",
+        "1",
+        "--no-bands",
+        "--test",
+        "wald",
+        "--json",
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    capsys.readouterr()
+    assert main(["analyze", str(fif), *options]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["channels"], result["nobs"], result["fs"]) == (["Fz", "Pz"], 1000, FS)
