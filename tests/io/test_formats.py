@@ -198,6 +198,13 @@ def test_dates_gaps_and_labels_in_typed_tables(tmp_path, suffix, write):
     assert "as text: 'note'" in notes
 
 
+def test_a_stata_file_is_limited_by_its_cells(files, monkeypatch):
+    for module in (options, typed_tables):
+        monkeypatch.setattr(module, "MAX_CELLS", 500)
+    with pytest.raises(ValueError, match="502 cells, over the limit"):
+        read(files / "data.dta")
+
+
 def test_times_in_single_precision_are_regular(tmp_path):
     frame = FRAME.assign(time=np.arange(400) / 250 + 3).astype("float32")
     frame.to_stata(tmp_path / "data.dta", write_index=False)

@@ -230,6 +230,22 @@ def test_a_fault_in_long_form_names_its_row(saved):
     assert read(saved(frame), exclude=["CP"])[0].names == ["B1GQ"]
 
 
+@pytest.mark.parametrize("slip", ["atl", "ATL.", "\uff21TL"])
+def test_a_slip_in_a_label_does_not_split_a_series(saved, slip):
+    frame = sdmx()
+    frame.loc[12, "REF_AREA"] = slip
+    for options in ({}, {"where": ["REF_AREA=ATL"]}):
+        with pytest.raises(ValueError, match=f"'ATL' in row 2 and '{slip}' in row 3"):
+            read(saved(frame), **options)
+
+
+def test_labels_may_follow_the_years(saved):
+    frame = pd.DataFrame(VALUES[0].T, columns=YEARS).assign(series=["a", "b"])
+    assert_array_equal(read(saved(frame))[0].endog[["a", "b"]], VALUES[0])
+    with pytest.raises(ValueError, match="Row 3, column '2001 to 2012': 'x' is not a number"):
+        read(saved(frame.replace(VALUES[0, 4, 1], "x")))
+
+
 def tidy():
     index = pd.MultiIndex.from_product([COUNTRIES, YEARS], names=["country", "year"])
     return pd.DataFrame(np.vstack(VALUES), index, ["gdp", "value"])
@@ -242,6 +258,12 @@ def test_long_form_under_other_headings(saved):
     data, _ = read(saved(numbered), series=["what"], value="x")
     assert data.names == ["7", "3"]
     assert_array_equal(data.endog, tidy())
+
+
+def test_a_channel_may_be_called_like_the_values_of_long_form(saved):
+    frame = tidy().rename(columns={"value": "OBS_VALUE"})
+    assert_array_equal(read(saved(frame.loc["MU"].to_csv()))[0].endog, VALUES[2])
+    assert_array_equal(read(saved(frame.to_csv()), trial="country")[0].endog, frame)
 
 
 def test_countries_below_each_other_are_a_panel(saved):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from smkem._cli import main
 from smkem._data import prepare
-from smkem._io.reading import ReadOptions, read_conditions
+from smkem._io.reading import ReadOptions, read_conditions, recording_formats
 
 mne = pytest.importorskip("mne")
 
@@ -157,6 +157,20 @@ def test_an_average_is_refused(tmp_path, epochs):
     epochs.average().save(tmp_path / "a-ave.fif", verbose="error")
     with pytest.raises(ValueError, match="holds evoked data, not a recording or its epochs"):
         read(tmp_path / "a-ave.fif")
+
+
+def test_a_packed_file_is_checked_whole(tmp_path, raw, monkeypatch):
+    path = tmp_path / "a_raw.fif.gz"
+    save_recording(path, raw)
+    with monkeypatch.context() as patch:
+        patch.setattr(recording_formats, "MAX_ARCHIVE_BYTES", 10_000)
+        with pytest.raises(ValueError, match="unpacked file is over the limit"):
+            read(path)
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        read(path)
 
 
 def test_a_header_without_its_data(tmp_path):

@@ -13,7 +13,8 @@ from smkem._io.reading.layout import find_table
 from smkem._io.reading.long_form import read_long_form
 from smkem._io.reading.matlab import load_mat
 from smkem._io.reading.options import FileData, ReadOptions, find_name, find_names, quoted
-from smkem._io.reading.recordings import RECORDINGS, epoch_labels, load_recording, read_recording
+from smkem._io.reading.recording_formats import RECORDINGS, load_recording
+from smkem._io.reading.recordings import epoch_labels, read_recording
 from smkem._io.reading.roles import read_columns
 from smkem._io.reading.table import Table, select_rows, split_condition
 from smkem._io.reading.transform import transform
@@ -58,6 +59,8 @@ def read_conditions(
     """
     content = _load(path, options, notes)
     labels = _labels(content, by, "--by")
+    if isinstance(content, Table):
+        content.check_spellings(find_name(by, content.names, "--by"))
     values = [value for value in dict.fromkeys(labels) if value]
     if not 1 < len(values) <= _MAX_CONDITIONS:
         raise ValueError(

@@ -38,9 +38,11 @@ def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> Table:
         )
     header = _find_header(grid, filled, judge, options.header_row)
     below = [i for i in filled if header is None or i > header]
-    codes = next((i for i in below[:3] if _CODES.fullmatch(rows[i][0])), None)
+    codes = next((i for i in below[:3] if any(map(_CODES.fullmatch, rows[i]))), None)
     if codes is not None:
-        below[:3] = [i for i in below[:3] if i != codes and not _FACTORS.fullmatch(rows[i][0])]
+        below[:3] = [
+            i for i in below[:3] if i != codes and not any(map(_FACTORS.fullmatch, rows[i]))
+        ]
     first = next((i for i in below if judge.count(rows[i])[0] and not _is_comment(rows[i])), None)
     if first is None:
         raise ValueError("There are no rows of numbers below the header.")
@@ -91,7 +93,8 @@ def _check_is_table(
     sample = [row for row in body[:: max(1, len(body) // _SAMPLE)] if any(row)]
     others = sum(not _is_comment(row) for row in skipped)
     words = sum(map(judge.words_in, sample))
-    if 2 * sum(bool(_SETTING.fullmatch(row[0])) or "=" in row for row in sample) > len(sample):
+    settings = {row[0] for row in sample if _SETTING.fullmatch(row[0]) or "=" in row}
+    if 2 * len(settings) > len(sample):
         cause = f"its lines are settings, such as {quoted([' '.join(sample[0])])}"
     elif others > max(len(body), _FEW_LINES):
         cause = f"only {len(body):,} of its {len(body) + others:,} lines are rows of numbers"
@@ -249,5 +252,5 @@ def _assemble(
         notes.append("There is no header, so the columns are y1, y2, ...; see --names.")
     names = [name or f"y{i}" for i, name in enumerate(names, start=1)]
     table = Table.from_columns(names, [columns[i] for i in used], lines, grid.usual_mark, options)
-    by_name = {name: codes[i] for name, i in zip(names, used, strict=True) if 0 < i < len(codes)}
+    by_name = {name: codes[i] for name, i in zip(names, used, strict=True) if i < len(codes)}
     return replace(table, codes=by_name)

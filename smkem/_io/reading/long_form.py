@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,8 @@ def read_long_form(table: Table, options: ReadOptions, notes: list[str]) -> File
     others = [i for i in range(len(table.names)) if i not in (value, *time)]
     labels = pd.DataFrame({i: pd.Categorical(table.columns[i]) for i in others})
     trial, naming = _find_dimensions(table, labels, clocks, options)
+    for position in (*trial, *naming):
+        table.check_spellings(position)
     series = labels[naming[0]].astype(object)
     for i in naming[1:]:
         series = series + " " + labels[i].astype(object)
@@ -97,6 +100,8 @@ def _find_value_and_time(
     """Return the column of values, those of the time, and all that count times or rows."""
     names, kinds, columns = table.names, table.kinds, table.columns
     stated = [i for i, name in enumerate(names) if name.upper() == "OBS_VALUE"]
+    if table.value_name in names:
+        stated = [names.index(table.value_name)]
     if options.value is not None:
         stated = [find_name(options.value, names, "--value")]
     is_asked = bool(options.series or options.value or options.layout)
@@ -105,24 +110,29 @@ def _find_value_and_time(
     roles = find_names(options.series, names, "--series")
     roles += [] if options.trial is None else [find_name(options.trial, names, "--trial")]
     roles += [i for i, name in enumerate(names) if TRIAL_NAME.fullmatch(name)]
+    time = [] if options.time is None else [find_name(options.time, names, "--time")]
     free = [i for i in range(len(names)) if i not in (*stated, *roles)]
+    if not (is_asked or stated or any(map(_VALUE_NAME.fullmatch, names))):
+        # Most tables are told by their first two measurements, without reading the others.
+        numeric = (i for i in free if kinds[i] == "number" and i not in time)
+        if len(list(islice((i for i in numeric if not is_clock(table, i)), 2))) == 2:
+            return None
     clocks = [i for i in free if is_clock(table, i)]
-    if options.time is not None:
-        time = [find_name(options.time, names, "--time")]
-    else:
+    if not time:
         # A row number tells every row apart, and so would pass for the best clock.
         repeating = [i for i in clocks if len(set(columns[i])) < len(table.lines)]
         timely = [i for i in clocks if tells_time(table, i)]
         time = best_clock(table, timely or repeating, [])
     measured = [i for i in free if kinds[i] == "number" and i not in (*clocks, *time)]
     values = stated or _only_measurement(table, measured)
-    if not (is_asked or stated):
+    # Beside another measurement, a column called OBS_VALUE may be just one of the channels.
+    is_sole = stated and all(len(set(columns[i])) == 1 for i in measured)
+    if not (is_asked or is_sole or table.value_name):
         if not values or not time:
             return None
         # Several series repeat each time. A few repeats are a slip, which is reported elsewhere.
-        moments = [
-            row for row in zip(*(columns[i] for i in (*roles, *time)), strict=True) if row[-1]
-        ]
+        keys = zip(*(columns[i] for i in (*roles, *time)), strict=True)
+        moments = [key for key in keys if key[-1]]
         if 4 * len(set(moments)) > 3 * len(moments):
             return None
     if not values:

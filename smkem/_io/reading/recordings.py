@@ -1,4 +1,4 @@
-"""Read FIF, EDF, BDF, BrainVision and EEGLAB files into MNE's Raw or Epochs.
+"""Choose the channels, times and epochs of a recording that MNE has opened.
 
 The model gets the MNE object itself, so that filter settings and annotations reach it.
 """
@@ -9,7 +9,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ import pandas as pd
 from smkem._data import prepare
 from smkem._data.recordings import data_channels
 from smkem._io.reading.cells import as_text
-from smkem._io.reading.libraries import damaged, reading, require
-from smkem._io.reading.matlab import check_mat_size
+from smkem._io.reading.libraries import damaged, reading
 from smkem._io.reading.options import (
     MAX_ARCHIVE_BYTES,
     FileData,
@@ -32,60 +30,14 @@ from smkem._io.reading.options import (
     quoted,
 )
 
-RECORDINGS = {
-    ".fif": "FIF",
-    ".fif.gz": "FIF",
-    ".edf": "EDF",
-    ".bdf": "BDF",
-    ".vhdr": "BrainVision",
-    ".set": "EEGLAB",
-}
 # MNE reads what there is of a file that was cut short, and only warns.
 _CUT_SHORT = re.compile(r"Invalid tag|tag directory missing|could not be read|Split raw file")
 # Remarks on names and on the places of electrodes, which play no part here.
 _IRRELEVANT = re.compile(r"naming conventions|coordinate|head radius|positions|'boundary' events")
-_SAMPLE_BYTES = {"short": 2, "int": 4, "single": 4}
-
-
-def load_recording(path: Path, suffix: str, options: ReadOptions, notes: list[str]) -> Any:
-    """Open the file. A continuous recording's samples stay on disk."""
-    kind = RECORDINGS[suffix]
-    mne = require("mne", "mne", f"{kind} files")
-    if suffix in (".edf", ".bdf"):
-        return _load_edf(mne, path, kind, options, notes)
-    if suffix == ".set":
-        check_mat_size(path)
-    if suffix == ".vhdr":
-        promised = _check_brainvision_header(path)
-    with _through_mne(kind, notes):
-        content = mne.what(path) if kind == "FIF" else "raw"
-    if content in ("evoked", "tfr", "cov", "ica", "forward", "inverse"):
-        raise ValueError(
-            f"The file holds {content} data, not a recording or its epochs, and the model needs "
-            "single trials in time."
-        )
-    with _through_mne(kind, notes):
-        if content == "epochs":
-            return mne.read_epochs(path, preload=False)
-        if kind != "EEGLAB" or (size := _eeglab_epochs_bytes(path)) is None:
-            raw = mne.io.read_raw(path)
-            size = None
-    if size is not None:
-        check_bytes(size, MAX_ARCHIVE_BYTES, "The set of epochs")
-        with _through_mne(kind, notes):
-            return mne.read_epochs_eeglab(path)
-    if suffix == ".vhdr":
-        _check_brainvision_data(raw, *promised)
-        # The format has no type for other programs' marks, such as BAD_blink, but comments.
-        marks = [text for text in raw.annotations.description if text.startswith("Comment/")]
-        raw.annotations.rename({text: text.removeprefix("Comment/") for text in marks})
-    with _through_mne(kind, notes):
-        raw.get_data([0], start=raw.n_times - 1)
-    return raw
 
 
 @contextmanager
-def _through_mne(kind: str, notes: list[str]) -> Iterator[None]:
+def through_mne(kind: str, notes: list[str]) -> Iterator[None]:
     """Keep MNE's log off the terminal, and make its warnings notes or errors."""
     import mne
 
@@ -106,86 +58,9 @@ def _through_mne(kind: str, notes: list[str]) -> Iterator[None]:
             notes.append(note)
 
 
-def _load_edf(mne: Any, path: Path, kind: str, options: ReadOptions, notes: list[str]) -> Any:
-    """Channels may differ in rate here. MNE would interpolate them, which makes false links."""
-    with reading(f"{kind} recording"), path.open("rb") as file:
-        header = file.read(256)
-        records, count = int(header[236:244]), int(header[252:256])
-        fields = file.read(256 * max(count, 0))
-        labels = [fields[16 * i : 16 * (i + 1)].strip() for i in range(count)]
-        samples = [int(fields[216 * count + 8 * i :][:8]) for i in range(count)]
-    size = 256 * (count + 1) + records * sum(samples) * (3 if kind == "BDF" else 2)
-    # A recording that was never closed has -1 records, and is read as far as it goes.
-    if (found := path.stat().st_size) < size:
-        raise damaged(f"{kind} recording", f"it has {found:,} of the {size:,} bytes in its header")
-    if header[192:197].endswith(b"+D"):
-        notes.append("The header allows pauses between records, which were read as continuous.")
-    samples = [
-        n for n, label in zip(samples, labels, strict=True) if b"DF Annotations" not in label
-    ]
-    if options.start is None and options.end is None:
-        # MNE takes long to open a large file, so refuse at once if any two channels are too many.
-        check_extent(2, records * min(samples, default=0))
-    with _through_mne(kind, notes):
-        raw = mne.io.read_raw(path, infer_types=True, exclude_after_unique=True)
-        per_record = dict(zip(raw.ch_names, samples, strict=True))
-    if len(set(samples)) == 1:
-        return raw
-    used = [raw.ch_names[i] for part in _choose(raw, options, []) for i in part]
-    rates = {per_record[name]: name for name in reversed(used)}
-    if len(rates) > 1:
-        scale = raw.info["sfreq"] / max(samples)
-        shown = ", ".join(f"{name!r} at {n * scale:g} Hz" for n, name in rates.items())
-        raise ValueError(f"The channels differ in rate ({shown}); choose some with --columns.")
-    others = [name for name, n in per_record.items() if n not in rates]
-    notes.append(f"Left out as sampled at another rate: {quoted(others)}.")
-    with _through_mne(kind, notes):
-        return mne.io.read_raw(path, infer_types=True, exclude_after_unique=True, exclude=others)
-
-
-def _check_brainvision_header(path: Path) -> tuple[int, bool]:
-    """Return the number of samples (0 if the header does not say), and if they are binary."""
-    with path.open("rb") as file:
-        text = file.read(1_000_000).decode("utf-8", errors="replace")
-    entries = dict(re.findall(r"^(Data\w+)=(.*?)\s*$", text, re.MULTILINE))
-    name = entries.get("DataFile", "")
-    # MNE copes with other encodings, and with a header and its data that were renamed together.
-    if name.isascii() and not (path.parent / name).is_file():
-        raise ValueError(
-            f"This BrainVision header holds no data itself, and its data file {name!r} is not "
-            "beside it; keep the .vhdr, .vmrk and .eeg files together."
-        )
-    points = entries.get("DataPoints", "")
-    return int(points) if points.isdigit() else 0, entries.get("DataFormat") == "BINARY"
-
-
-def _check_brainvision_data(raw: Any, promised: int, is_binary: bool) -> None:
-    row = raw.info["nchan"] * _SAMPLE_BYTES.get(raw.orig_format, 1)
-    if raw.n_times < promised:
-        cause = f"its data file has {raw.n_times:,} of {promised:,} samples"
-    elif is_binary and Path(raw.filenames[0]).stat().st_size % row:
-        cause = "its data file ends in the middle of a sample"
-    else:
-        return
-    raise damaged("BrainVision recording", cause)
-
-
-def _eeglab_epochs_bytes(path: Path) -> int | None:
-    """The memory that the file's epochs take; None if it holds a continuous recording."""
-    import mne
-
-    try:
-        mne.io.read_raw_eeglab(path)
-    except TypeError as error:
-        if "number of trials" not in str(error):
-            raise
-        # The samples are in this file, whose size is known, or in single precision beside it.
-        beside = path.with_suffix(".fdt")
-        return 2 * beside.stat().st_size if beside.is_file() else 0
-    return None
-
-
-def _choose(recording: Any, options: ReadOptions, notes: list[str]) -> tuple[list[int], list[int]]:
+def choose_recorded(
+    recording: Any, options: ReadOptions, notes: list[str]
+) -> tuple[list[int], list[int]]:
     """The channels that were asked for, or else the good data channels; and the regressors."""
     own, kinds = recording.ch_names, recording.get_channel_types()
     names = given_names(options, len(own)) if options.names else own
@@ -221,7 +96,7 @@ def read_recording(recording: Any, options: ReadOptions, notes: list[str]) -> Fi
     fs, is_raw = float(recording.info["sfreq"]), isinstance(recording, mne.io.BaseRaw)
     if options.fs is not None and not math.isclose(options.fs, fs, rel_tol=1e-6):
         raise ValueError(f"--fs {options.fs:g} is not the recording's {fs:g} Hz; leave it out.")
-    channels, exog = _choose(recording, options, notes)
+    channels, exog = choose_recorded(recording, options, notes)
     names = given_names(options, len(recording.ch_names)) if options.names else recording.ch_names
     names = [names[i] for i in (*channels, *exog)]
     if len(set(names)) < len(names):
@@ -235,7 +110,7 @@ def read_recording(recording: Any, options: ReadOptions, notes: list[str]) -> Fi
         values = len(recording.events) * length
         check_bytes(8 * values * len(recording.ch_names), MAX_ARCHIVE_BYTES, "The set of epochs")
         check_extent(len(channels), values, " or --exclude")
-    with _through_mne("MNE", notes):
+    with through_mne("MNE", notes):
         if is_raw:
             recording.crop(*span).pick([*channels, *exog]).load_data()
         else:

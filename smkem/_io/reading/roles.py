@@ -115,6 +115,7 @@ class _Roles:
             else:
                 divides = self.names[i].lower().startswith("country")
             if divides and 1 < count <= len(self.table.lines) / 2:
+                self.table.check_spellings(i)
                 self.trial = [i]
                 self.free.remove(i)
                 self.notes.append(panel_note(self.names[i], list(dict.fromkeys(columns[i]))))

@@ -1,5 +1,6 @@
 """Named columns of text cells: the form that every kind of table takes, and choosing its rows."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -27,6 +28,8 @@ class Table:
     codes: Mapping[str, str] = field(default_factory=dict)
     """The row of transformation codes, by column name."""
     fs: float | None = None
+    value_name: str | None = None
+    """The column of values, in a table that is known to have one value a row."""
     stretches: Sequence[int] = ()
     """Once rows were picked: a number for each, which changes wherever others were left out."""
 
@@ -46,6 +49,18 @@ class Table:
         numeric = [self.columns[i] for i, kind in enumerate(self.kinds) if kind == "number"]
         reader = NumberReader(numeric, self.lines, self.usual_mark, options, notes)
         return reader.read(self.columns[position], self.names[position])
+
+    def check_spellings(self, position: int) -> None:
+        """Refuse labels that differ only as typing slips do, which would split a series in two."""
+        column, seen = self.columns[position], dict[str, str]()
+        for label in dict.fromkeys(column):
+            plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+            if (other := seen.setdefault(plain, label)) != label:
+                raise ValueError(
+                    f"Column {self.names[position]!r} has {other!r} in row "
+                    f"{self.lines[column.index(other)]} and {label!r} in row "
+                    f"{self.lines[column.index(label)]}; spell them alike, or more differently."
+                )
 
     def take(self, rows: list[int], options: ReadOptions) -> "Table":
         columns = [[column[row] for row in rows] for column in self.columns]
@@ -80,6 +95,7 @@ def select_rows(table: Table, options: ReadOptions, notes: list[str]) -> Table:
         name, wanted = split_condition(condition)
         position = find_name(name, table.names, "--where")
         name, present = table.names[position], list(dict.fromkeys(table.columns[position]))
+        table.check_spellings(position)
         values = [present[i] for i in find_names([wanted], present, f"--where {name}")]
         table = table.rows_with(position, values, options)
         notes.append(f"Only the rows whose {name!r} is {quoted(values)} were used.")

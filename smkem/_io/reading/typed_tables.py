@@ -11,6 +11,7 @@ import pandas as pd
 from smkem._io.reading.cells import as_text
 from smkem._io.reading.libraries import reading, require
 from smkem._io.reading.options import (
+    MAX_CELLS,
     MAX_TABLE_BYTES,
     ReadOptions,
     check_bytes,
@@ -24,13 +25,16 @@ _FEWER = "save only the columns and rows that you need, or fit the data from Pyt
 
 def read_stata(path: Path, options: ReadOptions, notes: list[str]) -> Table:
     check_bytes(path.stat().st_size, MAX_TABLE_BYTES, "The file")
-    with reading("Stata file"), pd.read_stata(path, iterator=True) as file:
-        width = len(file.variable_labels())
-    with reading("Stata file"), warnings.catch_warnings(record=True) as remarks:
-        warnings.simplefilter("always")
-        frame = pd.read_stata(path)
-    notes += [" ".join(str(remark.message).split()) for remark in remarks]
-    check_cells(len(frame) * width, "The table", _FEWER)
+    with (
+        reading("Stata file"),
+        warnings.catch_warnings(record=True) as remarks,
+        pd.read_stata(path, iterator=True) as file,
+    ):
+        warnings.simplefilter("always", UnicodeWarning)
+        # pandas does not tell the number of rows, so read no more than one past the limit.
+        frame = file.read(MAX_CELLS // len(file.variable_labels()) + 1)
+    notes += dict.fromkeys(" ".join(str(remark.message).split()) for remark in remarks)
+    check_cells(frame.size, "The start of the table", _FEWER)
     return _from_frame(frame, options)
 
 

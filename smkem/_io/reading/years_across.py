@@ -1,6 +1,7 @@
 """Tables with one series a row and one time a column, as the World Bank and Eurostat write them."""
 
 import re
+from dataclasses import replace
 from itertools import pairwise
 
 from smkem._data.dates import looks_like_date
@@ -26,28 +27,36 @@ def read_years_across(grid: Cells, options: ReadOptions, notes: list[str]) -> Ta
             raise ValueError("--layout rows: no row has years or dates as headings of its columns.")
         return None
     header, times = found
-    heading, start = grid.rows[header], min(times)
-    body = [i for i in range(header + 1, len(grid.rows)) if any(grid.rows[i][start:])]
-    labels = [grid.rows[i][:start] for i in body]
-    if options.layout is None and not _are_labels(heading[:start], labels, options):
+    heading = grid.rows[header]
+    # The labels stand before the times, or else after them. Remarks may follow either way.
+    places = range(min(times)) or [i for i in range(max(times) + 1, len(heading)) if heading[i]]
+    body = [i for i in range(header + 1, len(grid.rows)) if any(grid.rows[i][max(min(times), 1) :])]
+    labels = [[cell for j in places for cell in grid.rows[i][j : j + 1]] for i in body]
+    names = [heading[j] or f"label{j + 1}" for j in places]
+    if (
+        not places
+        or not body
+        or (options.layout is None and not _are_labels(names, labels, options))
+    ):
+        if options.layout == "rows":
+            raise ValueError("--layout rows: each row needs a label that names its series.")
         return None
     options.refuse(("names", "time", "value"), "a table whose times run across the columns")
     for i in body:
         row = grid.rows[i]
-        if len(row) <= max(times) or any(row[len(heading) :]):
+        if len(row) <= max(*times, *places) or any(row[len(heading) :]):
             raise ValueError(
                 f"Row {grid.lines[i]} has {len(row)} cell(s) where the table has {len(heading)} "
                 "column(s); correct it, or see --delimiter."
             )
-    names = [name or f"label{i}" for i, name in enumerate(heading[:start], start=1)]
-    if packed := start == 1 and _PACKED.fullmatch(names[0]):
+    if packed := len(names) == 1 and _PACKED.fullmatch(names[0]):
         names, labels = packed[1].split(","), [row[0].split(",") for row in labels]
         if odd := [i for i, row in zip(body, labels, strict=True) if len(row) != len(names)]:
             raise ValueError(f"Row {grid.lines[odd[0]]} does not have the labels {quoted(names)}.")
     notes.append(
         f"Row {grid.lines[header]} holds the times, so each row below is a series; see --layout."
     )
-    if unused := [name for i, name in enumerate(heading) if name and i > start and i not in times]:
+    if unused := [name for i, name in enumerate(heading) if name and i not in (*times, *places)]:
         notes.append(f"Left out as not times: {quoted(unused)}.")
     # Here a "line" is a row's position, which carries it through the choice of rows.
     series = Table.from_columns(names, list(zip(*labels, strict=True)), body, None, options)
@@ -61,8 +70,9 @@ def read_years_across(grid: Cells, options: ReadOptions, notes: list[str]) -> Ta
     if packed and (bare := [_FLAGS.sub("", value) for value in values]) != values:
         values = bare
         notes.append("The flags after values, such as p for provisional, were dropped.")
-    return Table.from_columns(
-        [*series.names, "time", "OBS_VALUE"],
+    value_name = f"{heading[min(times)]} to {heading[max(times)]}"
+    table = Table.from_columns(
+        [*series.names, "time", value_name],
         [
             *([label for label in column for _ in times] for column in series.columns),
             list(times.values()) * len(series.lines),
@@ -72,6 +82,7 @@ def read_years_across(grid: Cells, options: ReadOptions, notes: list[str]) -> Ta
         grid.usual_mark,
         options,
     )
+    return replace(table, value_name=value_name)
 
 
 def _find_header(grid: Cells, options: ReadOptions) -> tuple[int, dict[int, str]] | None:
@@ -87,7 +98,7 @@ def _find_header(grid: Cells, options: ReadOptions) -> tuple[int, dict[int, str]
         }
         rest = [cell for column, cell in enumerate(row) if column not in times]
         numbers = sum(cell_kind(cell, options) == "number" for cell in rest)
-        if len(times) >= _FEWEST_TIMES and 0 not in times and not numbers:
+        if len(times) >= _FEWEST_TIMES and not numbers:
             years = [int(text) for text in times.values() if text.isdigit()]
             # Measurements may lie near 2000 too, but do not keep to equal steps.
             steps = {later - earlier for earlier, later in pairwise(years)}
