@@ -28,8 +28,26 @@ def as_raw(frame, kinds="eeg"):
 def save_recording(path, recording):
     if path.name.endswith((".fif", ".fif.gz")):
         recording.save(path, fmt="double", verbose="error")
+    elif path.suffix == ".bdf":
+        save_bdf(path, recording)
     else:
         recording.export(path, verbose="error")
+
+
+def save_bdf(path, raw):
+    """Only the latest MNE exports this format."""
+    import edfio
+
+    filters = f"HP:{raw.info['highpass']}Hz LP:{raw.info['lowpass']}Hz"
+    signals = [
+        edfio.BdfSignal(1e6 * values, FS, label=name, physical_dimension="uV", prefiltering=filters)
+        for name, values in zip(raw.ch_names, raw.get_data(), strict=True)
+    ]
+    marks = [
+        edfio.EdfAnnotation(mark["onset"], mark["duration"], mark["description"])
+        for mark in raw.annotations
+    ]
+    edfio.Bdf(signals, annotations=marks).write(path)
 
 
 def write_recording(path, frame):

@@ -2,9 +2,11 @@
 
 import json
 import os
+import struct
 import subprocess
 import sys
 import zipfile
+import zlib
 
 import numpy as np
 import openpyxl
@@ -121,8 +123,13 @@ def write_oversized(folder, files):
             parquet.write_table(block)
             feather.write_table(block)
 
-    for name in ("v73.mat", "data.dta", "data.xls", "data.vhdr", "data.vmrk", "data.eeg"):
+    for name in ("v73.mat", "data.dta", "data.xls"):
         (folder / name).write_bytes((files / name).read_bytes())
+    WRITERS["data.vhdr"](folder / "data.vhdr", pd.DataFrame(np.ones((10, 30))).add_prefix("c"))
+    start = zlib.compress(struct.pack("<II", 14, 4 * 10**9) + bytes(1000))
+    for name in ("v7.mat", "data.set"):
+        variable = struct.pack("<II", 15, len(start)) + start
+        (folder / name).write_bytes((files / name).read_bytes() + variable)
     with h5py.File(folder / "v73.mat", "a") as file:
         file.create_group("s").create_dataset("x", (10**9, 4), "f8", chunks=(1000, 4))
     for name in ("data.edf", "data.bdf"):
@@ -132,9 +139,9 @@ def write_oversized(folder, files):
     grown = ["data.dta", "data.xls", "data.edf", "data.bdf"]
     for name in [*grown, "data.eeg"]:
         # This takes no room on the disk.
-        os.truncate(folder / name, 10**9)
-    names = ["far.xlsx", "big.ods", "big.parquet", "big.feather", "v73.mat", "data.vhdr", *grown]
-    return [folder / name for name in names]
+        os.truncate(folder / name, 1200 * 10**6)
+    names = ["far.xlsx", "big.ods", "big.parquet", "big.feather", "v73.mat", "data.vhdr"]
+    return [folder / name for name in [*names, "v7.mat", "data.set", *grown]]
 
 
 UNDER_A_CAP = """

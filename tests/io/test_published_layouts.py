@@ -266,6 +266,12 @@ def test_a_channel_may_be_called_like_the_values_of_long_form(saved):
     assert_array_equal(read(saved(frame.to_csv()), trial="country")[0].endog, frame)
 
 
+def test_labels_may_hold_other_delimiters(saved):
+    long = tidy().set_axis(["wage; hourly", "Prices, all items"], axis=1).stack().rename("value")
+    for options in ({"sep": ";", "quoting": 1}, {"sep": ";"}, {"sep": "\t"}):
+        assert_array_equal(read(saved(long.to_csv(**options)))[0].endog, tidy())
+
+
 def test_countries_below_each_other_are_a_panel(saved):
     data, notes = read(saved(tidy().to_csv()))
     pd.testing.assert_frame_equal(data.endog, tidy(), check_names=False, check_index_type=False)

@@ -153,7 +153,8 @@ def _find_delimiter(lines: Sequence[str]) -> str:
             cells = [cell for row in rows for cell in row if cell]
             words = [cell for cell in cells if not readings(cell)]
             unsplit = sum(bool(re.search(r"[\t;|,]|\d +[\d-]", word)) for word in words)
-            scores[delimiter] = (unsplit, len(words) / max(len(cells), 1))
+            # Labels may hold other delimiters, but a split that yields no number is no table.
+            scores[delimiter] = (len(words) == len(cells), unsplit, len(words) / max(len(cells), 1))
     # Whatever is not in the file will do for a single column.
     return min(scores, key=scores.__getitem__, default="\t" if "," in "".join(sample) else ",")
 
