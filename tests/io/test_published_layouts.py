@@ -239,6 +239,12 @@ def test_a_slip_in_a_label_does_not_split_a_series(saved, slip):
             read(saved(frame), **options)
 
 
+def test_an_accent_is_the_same_however_it_is_encoded(saved):
+    frame = sdmx().replace("ATL", "\u00c5TL")
+    frame.loc[12, "REF_AREA"] = "A\u030aTL"
+    assert_array_equal(read(saved(frame))[0].endog.loc["\u00c5TL"], VALUES[0])
+
+
 def test_labels_may_follow_the_years(saved):
     frame = pd.DataFrame(VALUES[0].T, columns=YEARS).assign(series=["a", "b"])
     assert_array_equal(read(saved(frame))[0].endog[["a", "b"]], VALUES[0])

@@ -1,8 +1,10 @@
 """Tables with one value a row, as SDMX has them: which series is it of, and at which time?"""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -39,6 +41,13 @@ def read_long_form(table: Table, options: ReadOptions, notes: list[str]) -> File
         return None
     value, time, clocks = found
     others = [i for i in range(len(table.names)) if i not in (value, *time)]
+    # An accent may be a character of its own, or part of its letter.
+    composed = cache(partial(unicodedata.normalize, "NFC"))
+    columns = [
+        list(map(composed, column)) if i in others else column
+        for i, column in enumerate(table.columns)
+    ]
+    table = replace(table, columns=columns)
     labels = pd.DataFrame({i: pd.Categorical(table.columns[i]) for i in others})
     trial, naming = _find_dimensions(table, labels, clocks, options)
     for position in (*trial, *naming):
