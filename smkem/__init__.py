@@ -1,6 +1,6 @@
 """Granger causality under measurement noise.
 
-The names below are the public interface, with the modules ``smkem.theory`` and ``smkem.paper``.
+The names below are the public interface, with the modules ``noise``, ``theory`` and ``paper``.
 Each is imported on first use, so that ``import smkem`` costs nothing.
 """
 
@@ -44,6 +44,7 @@ __all__ = [
     "compare_groups",
     "group_spectrum",
     "kem",
+    "noise",
     "paper",
     "pierce_haugh_test",
     "plot_noise_effects",
@@ -51,7 +52,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from smkem import paper, theory
+    from smkem import noise, paper, theory
     from smkem._inference.pierce_haugh import pierce_haugh_test
     from smkem._model import NoisyVAR, NoisyVARResults
     from smkem._plotting import plot_noise_effects
@@ -70,7 +71,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        if name in ("paper", "theory"):
+        if name in ("noise", "paper", "theory"):
             return import_module(f"smkem.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'smkem' has no attribute {name!r}")

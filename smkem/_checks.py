@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smkem._types import Channels
+from smkem._types import Band, Channels
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
@@ -40,6 +40,25 @@ def sampling_rate(fs: Any) -> float | None:
     if isinstance(fs, bool) or not isinstance(fs, Real) or not 0 < float(fs) < np.inf:
         raise ValueError(f"fs must be a positive number of samples per unit of time; got {fs!r}.")
     return float(fs)
+
+
+def frequency_band(band: Any, fs: float | None) -> Band | None:
+    """A band in cycles per observation; None if it holds every frequency."""
+    if band is None or (isinstance(band, str) and band == "full"):
+        return None
+    rate = fs or 1.0
+    edges = list(band) if isinstance(band, list | tuple | np.ndarray) else []
+    if len(edges) == 2:
+        edges = [edges[0] or 0.0, rate / 2 if edges[1] is None else edges[1]]
+    numeric = len(edges) == 2 and all(isinstance(edge, Real) for edge in edges)
+    if not numeric or not 0 <= edges[0] < edges[1] <= rate / 2 * (1 + 1e-12):
+        unit = "cycles per observation; give fs for other units" if fs is None else f"fs={fs:g}"
+        raise ValueError(
+            f"band must be 'full', or (low, high) with 0 <= low < high <= the Nyquist frequency "
+            f"{rate / 2:g} ({unit}); got {band!r}."
+        )
+    low, high = float(edges[0]) / rate, min(float(edges[1]) / rate, 0.5)
+    return None if (low, high) == (0, 0.5) else (low, high)
 
 
 def channel_positions(

@@ -2,6 +2,8 @@
 
 import numbers
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cache
@@ -12,20 +14,41 @@ Outcome = TypeVar("Outcome")
 
 # Work that ends sooner than this many seconds draws no bar unless one is asked for.
 _BAR_DELAY = 1.0
+_LINE_INTERVAL = 10.0
+
+
+class _PlainProgress:
+    """A line on stderr now and then, for long work whose output goes to a pipe or a file."""
+
+    def __init__(self, description: str, total: int | None) -> None:
+        self.description, self.total, self.count = description, total, 0
+        self.start = self.last = time.monotonic()
+
+    def __enter__(self) -> "_PlainProgress":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        pass
+
+    def update(self, steps: int = 1) -> None:
+        self.count += steps
+        if (now := time.monotonic()) - self.last >= _LINE_INTERVAL:
+            done = f"{self.count} of {self.total}" if self.total else f"step {self.count}"
+            print(
+                f"{self.description}: {done}, {now - self.start:.0f} s", file=sys.stderr, flush=True
+            )
+            self.last = now
 
 
 def progress_bar(description: str, total: int | None, progress: bool | None) -> Any:
-    """Return a tqdm bar; ``progress=None`` shows it on a terminal or in a notebook only."""
+    """With ``progress=None``: a bar on a terminal or in a notebook, and else plain lines."""
     from tqdm.auto import tqdm
 
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        desc=description,
-        total=total,
-        disable=not (interactive if progress is None else progress),
-        delay=0 if progress else _BAR_DELAY,
-        leave=False,
-    )
+    if progress is None and sys.stderr is not None:
+        if "ipykernel" in sys.modules or sys.stderr.isatty():
+            return tqdm(desc=description, total=total, delay=_BAR_DELAY, leave=False)
+        return _PlainProgress(description, total)
+    return tqdm(desc=description, total=total, disable=not progress, leave=False)
 
 
 @cache
@@ -37,11 +60,28 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
+class _SharedLimit:
+    """The limit is the whole process's: the first thread in sets it and the last out lifts it."""
+
+    lock = threading.Lock()
+    holders = 0
+    limiter: Any = None
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread: these matrices are small, and threads only fight over them."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _SharedLimit.lock:
+        if not _SharedLimit.holders:
+            _SharedLimit.limiter = _thread_pools().limit(limits=1, user_api="blas")
+        _SharedLimit.holders += 1
+    try:
         yield
+    finally:
+        with _SharedLimit.lock:
+            _SharedLimit.holders -= 1
+            if not _SharedLimit.holders:
+                _SharedLimit.limiter.restore_original_limits()
 
 
 def worker_count(n_jobs: int | None) -> int:

@@ -11,3 +11,5 @@ BoolArray: TypeAlias = NDArray[np.bool_]
 IntArray: TypeAlias = NDArray[np.intp]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Channels: TypeAlias = Hashable | Sequence[Hashable]
+ComplexArray: TypeAlias = NDArray[np.complex128]
+Band: TypeAlias = tuple[float, float]

@@ -1,4 +1,4 @@
-"""Named doubts about a fit, so that each can be filtered or made an error on its own."""
+"""Named diagnostics of a fit, so that each can be filtered or made an error on its own."""
 
 from statsmodels.tools import sm_exceptions
 
@@ -20,7 +20,7 @@ class BoundaryWarning(SmkemWarning):
 
 
 class ResidualWarning(SmkemWarning):
-    """The residuals are not white, or have outliers: the model misses something."""
+    """The model misses something: outliers, a filter, a line, coloured noise, and the like."""
 
 
 class UnitRootWarning(SmkemWarning):

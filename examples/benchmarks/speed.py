@@ -19,8 +19,6 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from threadpoolctl import threadpool_limits
 
 import smkem
-from smkem._estimation.estep import expectations
-from smkem._estimation.mstep import maximization
 
 OSCILLATOR = study.REFERENCE["oscillator"]
 
@@ -58,11 +56,13 @@ def against_pykalman(options):
 
     data = OSCILLATOR.simulate(min(5000, options.longest), rng=0).to_numpy()
     results = smkem.NoisyVAR(data, 2, trend="n").fit()
-    current, sample = results._standard, results._fitted.objective.sample
+    fitted = results._solution.fitted
 
     def iteration():
-        expected = expectations(current, sample, moments=True)
-        return maximization(current, expected.score, expected)
+        point = fitted.objective.at(fitted.theta, moments=True)
+        expected = point.expected
+        steps = zip(fitted.problem.structure.parts, expected.scores, expected.moments, strict=True)
+        return [p.component.em_step(point.theta[p.span], *e, 1.0, False) for p, *e in steps]
 
     results.model.update(results.params)
     peer = KalmanFilter(

@@ -1,4 +1,4 @@
-"""Climb from one start: a few EM steps, then quasi-Newton steps. The objective never falls.
+"""Maximize from one start: EM or Fisher scoring, then BFGS. The objective never falls.
 
 SciPy's BFGS is not used because it cannot step back from an unstable VAR, cannot renew its
 curvature from the Fisher information, and stops on a gradient norm, which depends on units.
@@ -11,7 +11,6 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from smkem._estimation.mstep import maximization
 from smkem._estimation.objective import Objective, Point
 from smkem._types import FloatArray
 
@@ -23,11 +22,14 @@ _LARGEST_MOVE = 0.5
 _FAR_GAIN = 3.0
 # A gain this small changes no inference, whatever the Fisher information says is left.
 _NEGLIGIBLE_GAIN = 1e-4
+# Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
+_SCORING_GAIN = 0.05
+_MOST_SCORING_STEPS = 40
 
 
 @dataclass
 class Ascent:
-    """A climb in progress, or finished."""
+    """A maximization in progress, or finished."""
 
     objective: Objective
     point: Point
@@ -64,19 +66,64 @@ class Ascent:
                 return
 
     def _em_step(self) -> Point | None:
-        problem, point = self.objective.problem, self.point
-        current, score = problem.structure.unpack(point.theta), point.expected.score
+        """The mean stays: with little noise EM cannot move it."""
+        problem, point, expected = self.objective.problem, self.point, self.point.expected
+        if expected is None:
+            return None
+        structure = problem.structure
         for step in (1.0, 0.5, 0.25, 0.125):
+            theta = point.theta.copy()
             try:
-                if problem.penalty is not None:
-                    score = problem.penalty.added_to(point.expected.score, current)
-                theta = problem.structure.pack(maximization(current, score, point.expected, step))
+                for part, score, moments in zip(
+                    structure.parts, expected.scores, expected.moments, strict=True
+                ):
+                    own = structure.own_score(part, score)
+                    theta[part.span] = part.component.em_step(
+                        theta[part.span], own, moments, step, problem.penalised
+                    )
             except np.linalg.LinAlgError:  # too long a step left a covariance indefinite
                 continue
             following = self.objective.at(problem.constrain(theta), moments=True)
             if following is not None and following.value > point.value:
                 return following
         return None
+
+    def run(self, tolerance: float = TOLERANCE) -> None:
+        """Maximize until the objective is predicted to rise by less than ``tolerance``."""
+        structure = self.objective.problem.structure
+        # EM has brought a white model on the exact likelihood near enough for BFGS.
+        is_near = self.point.expected is not None and structure.is_white
+        if self.inverse is None and not is_near and self.objective.problem.free.any():
+            self._run_scoring(max(tolerance, _SCORING_GAIN))
+        self.run_quasi_newton(tolerance)
+
+    def _run_scoring(self, tolerance: float) -> None:
+        """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
+        free = self.objective.problem.free
+        damping, identity = 0.0, np.eye(free.sum())
+        for _ in range(min(_MOST_SCORING_STEPS, self.maxiter - self.iterations)):
+            gradient = self.point.gradient[free]
+            curvature = self.objective.curvature(self.point)[np.ix_(free, free)]
+            for attempt in range(30):
+                _, step, failed = linalg.lapack.dposv(curvature + damping * identity, gradient)
+                gain = step @ (gradient + damping * step) / 2
+                if not failed and gain < tolerance:
+                    self.inverse = invert_curvature(curvature)
+                    return
+                trial = None
+                if not failed and np.abs(step).max() <= 4 * _LARGEST_MOVE:
+                    theta = self.point.theta.copy()
+                    theta[free] += step
+                    trial = self.objective.at(theta)
+                if trial is not None and (ratio := (trial.value - self.point.value) / gain) > 0:
+                    damping *= max(0.2, 1 - (2 * ratio - 1) ** 3)
+                    self.move_to(trial)
+                    break
+                # The first damping is the curvature along the step that failed, which halves it.
+                along = 0.0 if failed else step @ gradient / (step @ step)
+                damping = max(2 ** (attempt + 1) * damping, min(along, 4 * abs(gain)), 1e-3)
+            else:
+                return
 
     def run_quasi_newton(self, tolerance: float = TOLERANCE) -> None:
         """BFGS until the objective is predicted to rise by less than ``tolerance``.

@@ -5,22 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smkem._components.structure import Parameters
 from smkem._estimation.ascent import MAXITER, TOLERANCE, Ascent
 from smkem._estimation.objective import Objective, Problem
 from smkem._estimation.optimizers import run_optimizer
-from smkem._estimation.parameters import Parameters
-from smkem._estimation.sample import Source
 from smkem._estimation.starts import Starts, admissible
+from smkem._likelihood.interface import Likelihood
 from smkem._types import FloatArray
 
-# Starts are compared after a rough climb; only the best is finished.
+# Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-4
 _SAME_OPTIMUM = 1e-2
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The outcome of a fit, in standard units."""
+    """The outcome of a fit, on standardized channels."""
 
     problem: Problem
     theta: FloatArray
@@ -33,7 +33,7 @@ class Estimate:
     @classmethod
     def from_ascent(cls, ascent: Ascent, starts: int = 1) -> "Estimate":
         problem, point = ascent.objective.problem, ascent.point
-        theta = problem.structure.with_positive_pivots(point.theta, problem.free)
+        theta = problem.structure.canonical(point.theta, problem.free)
         path = np.array(ascent.path)
         return cls(problem, theta, point.loglike, path, ascent.em_steps, ascent.converged, starts)
 
@@ -43,7 +43,7 @@ class Estimate:
 
     @property
     def parameters(self) -> Parameters:
-        return self.problem.structure.unpack(self.theta)
+        return self.problem.structure.at(self.theta)
 
 
 def begin(
@@ -64,7 +64,7 @@ def begin(
 
 def fit(
     problem: Problem,
-    source: Source,
+    likelihood: Likelihood,
     *,
     starts: Sequence[FloatArray] | None = None,
     warm_starts: Sequence[FloatArray] = (),
@@ -74,28 +74,28 @@ def fit(
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
 ) -> Estimate:
-    """Maximise from ``starts``, or else from the standard ones, and from ``warm_starts``.
+    """Maximize from ``starts``, or else from the standard ones, and from ``warm_starts``.
 
     ``warm`` says that all starts are near an optimum already, where EM steps would gain nothing.
     """
-    structure = problem.structure
-    standard = Starts(structure, source) if starts is None else None
+    problem, structure = problem.under(likelihood), problem.structure
+    standard = Starts(structure, likelihood) if starts is None else None
     first = [*(standard.first() if standard else starts or ()), *warm_starts]
-    seen = [structure.unpack(admissible(problem, first[0]))]
+    seen = [structure.at(admissible(problem, first[0]))]
     em = method == "em"
     while True:
-        objective = Objective(problem, source.sample_for(*seen, margin=1))
+        objective = Objective(problem, likelihood.sample_for(*seen, margin=1))
         ascents: list[Ascent] = []
         pending, widened = list(first), standard is None or not structure.noisy
         while pending:
             start = pending.pop(0)
             ascent = begin(objective, start, em=em and not warm, maxiter=maxiter, on_step=on_step)
             if em:
-                ascent.run_quasi_newton(max(tolerance, _ROUGH_TOLERANCE))
+                ascent.run(max(tolerance, _ROUGH_TOLERANCE))
             else:
                 run_optimizer(ascent, method)
             ascents.append(ascent)
-            best = max(ascents, key=lambda climb: climb.point.value)
+            best = max(ascents, key=lambda each: each.point.value)
             if ascent is best and not _suffices(best):
                 break
             if not pending and not widened and _optima_compete(ascents):
@@ -109,12 +109,12 @@ def fit(
             if _suffices(best):
                 return Estimate.from_ascent(best, len(ascents))
         # Start over on a longer window, so that the reported path is of one objective.
-        seen.append(structure.unpack(best.point.theta))
+        seen.append(structure.at(best.point.theta))
 
 
 def _suffices(ascent: Ascent) -> bool:
     objective = ascent.objective
-    return objective.sample.suffices(objective.problem.structure.unpack(ascent.point.theta))
+    return objective.sample.suffices(ascent.point.parameters)
 
 
 def _optima_compete(ascents: list[Ascent]) -> bool:
@@ -123,6 +123,6 @@ def _optima_compete(ascents: list[Ascent]) -> bool:
     if max(values) - min(values) > _SAME_OPTIMUM:
         return True
     problem, theta = ascents[0].objective.problem, ascents[0].point.theta
-    pivots = np.concatenate([problem.structure.sigma_pivots, problem.structure.noise_pivots])
+    pivots = problem.structure.pivots
     sizes = np.abs(theta[pivots[problem.free[pivots]]])
     return not problem.penalised and bool(len(sizes)) and bool(sizes.min() < 0.1 * sizes.max())

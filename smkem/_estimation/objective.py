@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from smkem._components.structure import Parameters, Structure
 from smkem._estimation.differences import jacobian
-from smkem._estimation.estep import Expectations, expectations
-from smkem._estimation.information import fisher_information
-from smkem._estimation.parameters import Structure
 from smkem._estimation.penalty import WeakPenalty
-from smkem._estimation.sample import Sample
+from smkem._likelihood.interface import Evaluation, Likelihood, Sample
+from smkem._likelihood.kalman.estep import Expectations
 from smkem._types import BoolArray, FloatArray, IntArray
 
 
@@ -21,11 +20,21 @@ class Point:
     theta: FloatArray
     value: float
     gradient: FloatArray
-    expected: Expectations
+    evaluation: Evaluation
 
     @property
     def loglike(self) -> float:
-        return self.expected.loglike
+        return self.evaluation.loglike
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.evaluation.parameters
+
+    @property
+    def expected(self) -> Expectations | None:
+        """The E-step's output, if the likelihood is the exact one."""
+        work = self.evaluation.work
+        return work if isinstance(work, Expectations) else None
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,13 @@ class Problem:
         fixed[positions] = values
         return replace(self, fixed=fixed)
 
+    def under(self, likelihood: Likelihood) -> "Problem":
+        """Also holding what this likelihood says nothing about."""
+        held = likelihood.held(self.structure)
+        if np.isnan(held).all():
+            return self
+        return replace(self, fixed=np.where(self.free, held, self.fixed))
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -68,14 +84,14 @@ class Objective:
         """Evaluate, or return None where ``theta`` is no valid process."""
         structure, penalty = self.problem.structure, self.problem.penalty
         try:
-            expected = expectations(structure.unpack(theta), self.sample, moments=moments)
+            evaluation = self.sample.evaluate(structure.at(theta), moments=moments)
             value, gradient = (0.0, 0.0) if penalty is None else penalty(theta)
         except np.linalg.LinAlgError:
             return None
-        total = structure.gradient(theta, expected.score) + gradient
-        if not np.isfinite(expected.loglike + total.sum()):
+        total = evaluation.gradient + gradient
+        if not np.isfinite(evaluation.loglike + total.sum()):
             return None
-        return Point(theta, expected.loglike + value, total, expected)
+        return Point(theta, evaluation.loglike + value, total, evaluation)
 
     def at_valid(self, theta: FloatArray, *, moments: bool = False) -> Point:
         point = self.at(theta, moments=moments)
@@ -89,21 +105,24 @@ class Objective:
     def curvature(self, point: Point) -> FloatArray:
         """A positive definite stand-in for the negative Hessian, over all parameters."""
         structure, penalty = self.problem.structure, self.problem.penalty
-        curvature = fisher_information(structure, point.theta, self.sample)
+        curvature = self.sample.information(point.evaluation)
         diagonal = np.einsum("ii->i", curvature)
         diagonal *= 1 + 1e-10
         if penalty is not None:
             diagonal += penalty.curvature(point.theta) + 1e-6
             return curvature
         # A root's information vanishes at zero. What holds it there is the score of its square.
-        score = point.expected.score
-        for part, (rows, columns), slope in (
-            (structure.sigma_part, structure.sigma_entries, score.sigma),
-            (structure.noise_part, structure.noise_entries, score.noise),
-        ):
-            pull = slope[np.ix_(rows, rows)] * (columns[:, None] == columns)
-            values, vectors = np.linalg.eigh(pull)
-            curvature[part, part] -= 2 * (vectors * np.minimum(values, 0)) @ vectors.T
+        pivots = structure.pivots[point.theta[structure.pivots] != 0]
+        pull = np.zeros(structure.size)
+        pull[pivots] = np.maximum(-point.gradient[pivots] / point.theta[pivots], 0)
+        scores = point.expected.scores if point.expected else ()
+        for part, score in zip(structure.parts, scores, strict=False):
+            bend = part.component.root_curvature(structure.own_score(part, score))
+            if bend is not None:
+                root = slice(part.span.stop - len(bend), part.span.stop)
+                curvature[root, root] += bend
+                pull[root] = 0
+        diagonal += pull
         diagonal[structure.mean_part] += 1e-6
         diagonal[structure.mean_part.stop :] += 1e-2
         return curvature

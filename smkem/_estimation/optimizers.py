@@ -1,12 +1,10 @@
 """statsmodels' general optimisers, as alternatives to EM and its quasi-Newton finish."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smkem._estimation.ascent import Ascent
 from smkem._estimation.objective import Point
@@ -64,18 +62,17 @@ class _Whitened(LikelihoodModel):
 
 
 def run_optimizer(ascent: Ascent, method: str) -> None:
-    """Climb with one of `OPTIMIZERS`. The path records each new best value."""
+    """Maximize with one of `OPTIMIZERS`. The path records each new best value."""
     if ascent.objective.problem.free.any() and ascent.maxiter:
         model = _Whitened(ascent)
-        with warnings.catch_warnings():
-            # Convergence is judged below, by one rule for every method.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            model.fit(
-                np.zeros(len(model.basis)),
-                method=method,
-                maxiter=ascent.maxiter,
-                disp=False,
-                skip_hessian=True,
-                **_TIGHT.get(method, {}),
-            )
+        # Convergence is judged below, by one rule for every method.
+        model.fit(
+            np.zeros(len(model.basis)),
+            method=method,
+            maxiter=ascent.maxiter,
+            disp=False,
+            skip_hessian=True,
+            warn_convergence=False,
+            **_TIGHT.get(method, {}),
+        )
     ascent.converged = ascent.predicted_gain() < _LEFT_TO_GAIN

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smkem._estimation.estep import expectations
-from smkem._estimation.mstep import maximization
-from smkem._estimation.parameters import Parameters
-from smkem._estimation.recording import Recording, Scaling
-from smkem._estimation.sample import Source
-from smkem._estimation.signals import smoothed_signal
-from smkem._spectral import spectral_radius
+from smkem._components.signal import by_lag, var_blocks, var_m_step
+from smkem._components.white import white_m_step
+from smkem._likelihood.kalman.estep import expectations
+from smkem._likelihood.kalman.exact import ExactLikelihood
+from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.signals import smoothed_mean
+from smkem._likelihood.recording import Recording
+from smkem._spectral import Blocks, spectral_radius
 from smkem._types import FloatArray
 
 
@@ -45,34 +46,36 @@ def textbook_em(
     ignores the stationary start, so the log-likelihood may fall slightly near the end.
     """
     recording = Recording(trials, trend="n")
-    source, scaling = Source(recording), recording.scaling
-    no_mean = np.zeros((recording.channels, 0))
-    inverse = Scaling(no_mean, 1 / scaling.channel, scaling.regressor)
-    current = inverse.to_data_units(Parameters(no_mean, np.hstack(list(coefs)), sigma_u, noise_cov))
+    exact, scaling = ExactLikelihood(recording), recording.scaling
+    scale, units = scaling.channel, np.outer(scaling.channel, scaling.channel)
+    stacked = np.hstack(list(coefs * scale / scale[:, None]))
+    sigma, noise = sigma_u / units, noise_cov / units
     path: list[float] = []
     while True:
-        if spectral_radius(current.coefs) >= 1:
+        if spectral_radius(by_lag(stacked)) >= 1:
             raise ValueError(
                 f"EM reached an unstable VAR after {len(path)} iterations. If the series trend, "
                 "difference them first."
             )
-        expected = expectations(current, source.any_sample_for(current), moments=True)
+        parts = [var_blocks(stacked, sigma), Blocks.white(noise)]
+        kalman = Filter(np.zeros((recording.channels, 0)), parts)
+        sample = exact.any_sample_for(kalman)
+        expected = expectations(kalman, sample.batches, sample.windows, moments=True)
         path.append(expected.loglike)
         converged = len(path) > 1 and abs(path[-1] - path[-2]) < tolerance * abs(path[-2])
         if converged or len(path) > maxiter:
             break
-        current = maximization(current, expected.transition_score, expected)
-        if diagonal_noise:
-            noise = np.diag(current.noise.diagonal())
-            current = Parameters(no_mean, current.stacked, current.sigma, noise)
+        score, moments = expected.transition_scores[0], expected.moments[0]
+        stacked, sigma = var_m_step(stacked, sigma, score, moments)
+        noise = white_m_step(noise, score.obs_cov, moments.rows)
+        noise = np.diag(noise.diagonal()) if diagonal_noise else noise
         if on_step is not None:
             on_step()
-    final = scaling.to_data_units(current)
     return TextbookFit(
-        final.coefs,
-        final.sigma,
-        final.noise,
+        scaling.coefs(by_lag(stacked)),
+        scaling.cov(sigma),
+        scaling.cov(noise),
         np.array(path) + recording.log_jacobian,
         converged,
-        [signal * scaling.channel for signal in smoothed_signal(current, source)],
+        [signal * scale for signal in smoothed_mean(kalman, recording, kalman.design)],
     )

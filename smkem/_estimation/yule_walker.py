@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smkem._estimation.recording import Recording, Segment
-from smkem._estimation.windows import complete_stretches, window_scatter
+from smkem._likelihood.kalman.windows import complete_stretches, window_scatter
+from smkem._likelihood.recording import Recording, Segment
 from smkem._types import FloatArray
 
 _SINGULAR = 1e-13
@@ -37,7 +37,7 @@ def count_windows(recording: Recording, past: int) -> int:
 
 
 def lagged_covariance(recording: Recording, past: int, remedy: str) -> tuple[FloatArray, int]:
-    """The pooled covariance of a window, in standard units, and the number of windows."""
+    """The pooled covariance of a window, standardized, and the number of windows."""
     count, needed = count_windows(recording, past), (past + 2) * recording.channels + 1
     if count < needed:
         raise ValueError(
@@ -132,6 +132,6 @@ def higher_order_yule_walker(
 
 
 def in_data_units(var: VAR, recording: Recording) -> VAR:
-    """Undo the recording's standardisation."""
+    """Undo the recording's standardization."""
     scale = recording.scaling.channel
     return VAR(var.coefs * scale[:, None] / scale, var.sigma_u * np.outer(scale, scale))

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from smkem._components.structure import Structure
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
-from smkem._estimation.parameters import Structure
-from smkem._estimation.recording import Recording, chunks
-from smkem._estimation.sample import Source
 from smkem._inference.fitted import Fitted
 from smkem._inference.percentiles import percentile_limits
 from smkem._inference.replicates import Simulator, child_generators, replicate, resample_trials
 from smkem._inference.sampler import Chain, split_r_hat
+from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.recording import chunks
 from smkem._parallel import parallel_map
 from smkem._spectral import link_spectra
 from smkem._types import FloatArray, Seed
@@ -53,11 +53,11 @@ def draw(
     if method == "posterior":
         fewest, most = count or _FEWEST_DRAWS, count or _MOST_DRAWS
         return _posterior(fitted, fewest, most, rng, n_jobs, progress)
-    recording, count = fitted.source.recording, count or _REFITS
+    likelihood, count = fitted.likelihood, count or _REFITS
     thetas = replicate(
-        partial(resample_trials, recording)
+        partial(resample_trials, likelihood.recording, likelihood.factory)
         if method == "trials"
-        else Simulator.like(recording, fitted.parameters, keep_units=True),
+        else Simulator.like(likelihood, fitted.parameters, keep_units=True),
         partial(_refit, fitted.problem, fitted.theta),
         count,
         rng=rng,
@@ -72,8 +72,8 @@ def draw(
     return Draws(np.array(thetas), count - len(thetas), np.nan)
 
 
-def _refit(problem: Problem, theta: FloatArray, drawn: Recording) -> FloatArray | None:
-    estimate = fit(problem, Source(drawn), starts=[theta], tolerance=1e-3, warm=True)
+def _refit(problem: Problem, theta: FloatArray, drawn: Likelihood) -> FloatArray | None:
+    estimate = fit(problem, drawn, starts=[theta], tolerance=1e-3, warm=True)
     return estimate.theta if estimate.converged else None
 
 
@@ -83,8 +83,8 @@ def _posterior(
     if not fitted.problem.penalised:
         # Without the penalty there may be nothing proper to draw from.
         problem = replace(fitted.problem, penalised=True)
-        estimate = fit(problem, fitted.source, warm_starts=[fitted.theta])
-        fitted = Fitted(problem, estimate.theta, fitted.source)
+        estimate = fit(problem, fitted.likelihood, warm_starts=[fitted.theta])
+        fitted = Fitted(problem, estimate.theta, fitted.likelihood)
     structure, free = fitted.problem.structure, fitted.problem.free
     objective = fitted.objective
     # The bands depend on the coefficients and the innovations; the mean does not enter.
@@ -102,9 +102,9 @@ def _posterior(
             Chain.run, chains, description="Chains", n_jobs=n_jobs, progress=progress
         )
         thetas = np.array([walk.thetas for walk in walks])
-        visited = [structure.unpack(theta) for theta in thetas[:, ::20].reshape(-1, len(free))]
+        visited = [structure.at(theta) for theta in thetas[:, ::20].reshape(-1, len(free))]
         if not all(objective.sample.suffices(parameters, roughly=True) for parameters in visited):
-            objective = replace(objective, sample=fitted.source.sample_for(*visited, margin=1))
+            objective = replace(objective, sample=fitted.likelihood.sample_for(*visited, margin=1))
             chains = new_chains()
             continue
         r_hat = float(np.quantile(split_r_hat(thetas[:, :, watched]), 0.95, method="higher"))
@@ -115,7 +115,7 @@ def _posterior(
 
 
 def _spectra(structure: Structure, freqs: FloatArray, thetas: FloatArray) -> FloatArray:
-    systems = (structure.unpack(theta) for theta in thetas)
+    systems = (structure.at(theta) for theta in thetas)
     return np.array([link_spectra(system.coefs, system.sigma, freqs) for system in systems])
 
 

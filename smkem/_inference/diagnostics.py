@@ -1,15 +1,20 @@
-"""Doubts about a fit, each as a warning class and a message."""
+"""What speaks against a fit, each as a warning class and a message."""
 
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from smkem._estimation.parameters import Parameters
+from smkem._components.signal import by_lag, var_blocks
+from smkem._components.structure import Parameters
+from smkem._components.white import White
 from smkem._inference.fitted import Fitted
 from smkem._inference.outliers import find_outliers
+from smkem._inference.screening.spikes import Outlier
 from smkem._inference.whiteness import default_lags, portmanteau
+from smkem._likelihood.information import spectral_gradient, total_density
+from smkem._likelihood.kalman.exact import ExactLikelihood
 from smkem._spectral import companion
-from smkem._types import BoolArray, FloatArray, IntArray
+from smkem._types import BoolArray, FloatArray
 from smkem._warnings import (
     BoundaryWarning,
     ResidualWarning,
@@ -18,7 +23,7 @@ from smkem._warnings import (
     WeakIdentificationWarning,
 )
 
-Doubt = tuple[type[SmkemWarning], str]
+Diagnostic = tuple[type[SmkemWarning], str]
 
 # A variance's standard error over the innovation variance, which sets the size of Granger values.
 _WEAK = 0.3
@@ -30,34 +35,56 @@ _NEARLY_SINGULAR = 0.005
 _DICKEY_FULLER = {"n": 8.1, "c": 14.1, "ct": 21.8}
 
 
-def doubts(fitted: Fitted, names: Sequence[Hashable], *, estimated: bool) -> list[Doubt]:
-    """Only the residuals can speak against parameters that were not ``estimated`` on this data."""
-    if not estimated:
-        return list(_residuals(fitted))
-    return [*_identification(fitted, names), *_residuals(fitted), *_roots(fitted)]
+def of_estimate(fitted: Fitted) -> list[Diagnostic]:
+    """What holds only of parameters that were estimated on this data."""
+    return [*_identification(fitted), *_roots(fitted)]
 
 
 def _listed(names: Sequence[Hashable], chosen: BoolArray) -> str:
     return ", ".join(repr(name) for name, is_chosen in zip(names, chosen, strict=True) if is_chosen)
 
 
-def _variance_errors(fitted: Fitted, part: slice, rows: IntArray) -> FloatArray:
-    """Standard errors of a covariance's diagonal, from its root; zero where it is not estimated."""
-    structure = fitted.problem.structure
-    slopes = 2 * fitted.theta[part] * (rows == np.arange(structure.channels)[:, None])
+def _variance_errors(
+    fitted: Fitted, part: slice, slopes: FloatArray, owners: FloatArray
+) -> FloatArray:
+    """Standard errors of each channel's variance; zero where it is not estimated."""
     cov = fitted.rough_covariance[part, part]
     # The second term matters for a root near zero, where the variance is its square.
-    second = 2 * np.bincount(rows, cov.diagonal() ** 2, structure.channels)
+    second = 2 * owners @ cov.diagonal() ** 2
     return np.asarray(np.sqrt(np.einsum("ip,pq,iq->i", slopes, cov, slopes) + second))
 
 
-def _identification(fitted: Fitted, names: Sequence[Hashable]) -> Iterator[Doubt]:
+def _noise_errors(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
+    """The noise's power where the channel has little, and its standard error.
+
+    That is what can be mistaken for innovations. For white noise it is the variance.
+    """
     parameters, structure = fitted.parameters, fitted.problem.structure
-    errors = _variance_errors(fitted, structure.noise_part, structure.noise_entries[0])
-    own_errors = _variance_errors(fitted, structure.sigma_part, structure.sigma_entries[0])
-    noise, innovation = parameters.noise.diagonal(), parameters.sigma.diagonal()
+    freqs = np.linspace(*fitted.band, 34)[1:-1]
+    spectra = [(part, parameters.spectrum(part, freqs)) for part in structure.parts]
+    weights = 1 / np.einsum("fii->fi", total_density(spectra)).real
+    weights /= weights.sum(axis=0)
+    noise, slopes = np.zeros(structure.channels), np.zeros((structure.channels, structure.size))
+    for channel, unit in enumerate(np.eye(structure.channels, dtype=complex)):
+        pick = weights[:, channel, None, None] * np.diag(unit)
+        slopes[channel] = spectral_gradient(structure.size, spectra[1:], pick)
+        noise[channel] = sum(np.vdot(pick, spectrum.density).real for _, spectrum in spectra[1:])
+    owners = np.zeros(slopes.shape)
+    for component, span, positions in structure.noise_parts:
+        if isinstance(component, White):
+            owners[positions[component.root.entries[0]], np.arange(span.start, span.stop)] = 1
+    part = structure.noise_part
+    return noise, _variance_errors(fitted, part, slopes[:, part], owners[:, part])
+
+
+def _identification(fitted: Fitted) -> Iterator[Diagnostic]:
+    parameters, structure = fitted.parameters, fitted.problem.structure
+    names, part, innovation = structure.names, structure.sigma_part, parameters.sigma.diagonal()
+    noise, errors = _noise_errors(fitted)
+    owners = structure.signal.root.entries[0] == np.arange(len(innovation))[:, None]
+    own_errors = _variance_errors(fitted, part, 2 * fitted.theta[part] * owners, 1.0 * owners)
     # An innovation variance has a sampling error even without noise, which is no sign of this.
-    excess = own_errors - innovation * np.sqrt(2 / fitted.source.recording.observed)
+    excess = own_errors - innovation * np.sqrt(2 / fitted.likelihood.recording.observed)
     if (weak := (np.maximum(errors, excess) > _WEAK * innovation) & (errors > 0)).any():
         yield (
             WeakIdentificationWarning,
@@ -82,33 +109,57 @@ def _identification(fitted: Fitted, names: Sequence[Hashable]) -> Iterator[Doubt
         )
 
 
-def _residuals(fitted: Fitted) -> Iterator[Doubt]:
-    lags = default_lags(fitted.problem.structure.order, fitted.source)
-    pvalue = portmanteau(fitted.problem, fitted.parameters, fitted.source, lags)[2]
+def of_residuals(fitted: Fitted) -> Iterator[Diagnostic]:
+    structure = fitted.problem.structure
+    lags = default_lags(structure.order, fitted.likelihood.recording)
+    pvalue = portmanteau(fitted.problem, fitted.parameters, fitted.likelihood, lags)[2]
     if pvalue < _WHITENESS_LEVEL:
+        remedy = "noise='flexible' if the noise is coloured or shared"
         yield (
             ResidualWarning,
             f"The residuals are not white (portmanteau test to lag {lags}, p = {pvalue:.2g}), "
-            "which can make false links. Try a higher order, or noise_cov_type='unstructured' if "
-            "the channels share noise.",
+            "which can make false links. Try a higher order, or "
+            f"{remedy if structure.is_white else 'further components of noise'}.",
         )
-    outliers = find_outliers(fitted.source, fitted.problem.structure.order)
+
+
+def of_outliers(exact: ExactLikelihood, order: int) -> Iterator[Diagnostic]:
+    """For data that were not screened, or whose spikes were kept."""
+    outliers = find_outliers(exact, order)
     if outliers.share > _OUTLIER_SHARE:
         yield (
             ResidualWarning,
             f"The data have outliers: {outliers.count} row(s) lie far from what their past "
             f"predicts, by up to {outliers.farthest:.1f} standard deviations. Outliers that hit "
-            "several channels make false links. If they are faults of measurement, mark them as "
-            "missing.",
+            "several channels make false links. If they are faults of measurement, use "
+            "outliers='mask', or mark them as missing.",
         )
 
 
-def _roots(fitted: Fitted) -> Iterator[Doubt]:
+def of_shocks(
+    shocks: list[Outlier], times: Sequence[Sequence[Hashable]], values: int
+) -> Iterator[Diagnostic]:
+    """For the outliers that screening has left in."""
+    if sum(shock.size**2 for shock in shocks) > _OUTLIER_SHARE * values:
+        trial, row, _, size, _ = max(shocks, key=lambda shock: shock.size)
+        time = str(times[trial][row]).removesuffix(" 00:00:00")
+        yield (
+            ResidualWarning,
+            f"The data have {len(shocks)} large shock(s), the largest of {size:.0f} standard "
+            f"deviations at {time}{f' in trial {trial}' * (len(times) > 1)}. They are not isolated "
+            "faults, so they were kept as signal, and they weigh heavily in the tests. See "
+            "results.outliers, and check the links without those rows.",
+        )
+
+
+def _roots(fitted: Fitted) -> Iterator[Diagnostic]:
     roots = np.linalg.eigvals(companion(fitted.parameters.coefs))
-    recording = fitted.source.recording
+    recording = fitted.likelihood.recording
     reach = _DICKEY_FULLER[recording.trend] / recording.observed_rows
     distance = np.abs(roots - 1)
-    if distance.min() < np.clip(reach, 0.02, 0.15):
+    if fitted.band[0] > 0:  # the fit has seen nothing of the slowest waves
+        return
+    if distance.min() < np.clip(reach, 0.04 * fitted.band[1], 0.15):
         yield (
             UnitRootWarning,
             f"A root is near 1 (modulus {abs(roots[np.argmin(distance)]):.3f}): the data trends or "
@@ -131,8 +182,9 @@ def time_reversed(parameters: Parameters) -> tuple[FloatArray, FloatArray]:
     """
     channels, order = len(parameters.sigma), len(parameters.coefs)
     blocks = np.arange((order + 1) * channels).reshape(order + 1, channels)[::-1].ravel()
-    cov = parameters.with_order(order + 1).state_cov()[np.ix_(blocks, blocks)]
+    longer = np.pad(parameters.stacked, ((0, 0), (0, channels)))
+    cov = var_blocks(longer, parameters.sigma).start_cov()[np.ix_(blocks, blocks)]
     cross = cov[channels:, :channels]
     stacked = np.asarray(np.linalg.lstsq(cov[channels:, channels:], cross, rcond=None)[0].T)
     sigma = cov[:channels, :channels] - stacked @ cross
-    return Parameters(parameters.mean, stacked, sigma, parameters.noise).coefs, sigma
+    return by_lag(stacked), sigma

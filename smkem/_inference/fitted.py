@@ -5,30 +5,39 @@ from functools import cached_property
 
 import numpy as np
 
+from smkem._components.structure import Parameters
 from smkem._estimation.ascent import invert_curvature
 from smkem._estimation.objective import Objective, Point, Problem
-from smkem._estimation.parameters import Parameters
-from smkem._estimation.sample import Source
+from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._parallel import one_blas_thread
-from smkem._types import BoolArray, FloatArray
+from smkem._types import Band, BoolArray, FloatArray
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """Everything is in standard units, and each matrix covers all of ``theta``."""
+    """Everything is on standardized channels, and each matrix covers all of ``theta``."""
 
     problem: Problem
     theta: FloatArray
-    source: Source
+    likelihood: Likelihood
 
     @cached_property
     def parameters(self) -> Parameters:
-        return self.problem.structure.unpack(self.theta)
+        return self.problem.structure.at(self.theta)
+
+    @property
+    def band(self) -> Band:
+        """The frequencies that the fit has seen, in cycles per observation."""
+        likelihood = self.likelihood
+        return (
+            likelihood.frequencies.edges if isinstance(likelihood, SpectralLikelihood) else (0, 0.5)
+        )
 
     @cached_property
     def objective(self) -> Objective:
         """On a sample with room for estimates nearby."""
-        return Objective(self.problem, self.source.sample_for(self.parameters, margin=1))
+        return Objective(self.problem, self.likelihood.sample_for(self.parameters, margin=1))
 
     @cached_property
     def point(self) -> Point:

@@ -12,7 +12,6 @@ import numpy as np
 
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
-from smkem._estimation.parameters import Structure
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted
 from smkem._inference.hypotheses import Outcome
@@ -31,16 +30,12 @@ class FurtherLag:
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._shorter = fitted, fitted.problem.structure
-        self._longer: Structure = replace(self._shorter, order=self._shorter.order + 1)
+        self._longer = self._shorter.with_order(self._shorter.order + 1)
 
     def _lengthened(self, values: FloatArray, last_lag: FloatArray | float) -> FloatArray:
-        shorter, longer = self._shorter, self._longer
-        lengthened = np.empty(longer.size)
-        lengthened[longer.mean_part] = values[shorter.mean_part]
-        lengthened[longer.coef_positions[:-1]] = values[shorter.coef_positions]
-        lengthened[longer.coef_positions[-1]] = last_lag
-        lengthened[longer.coef_part.stop :] = values[shorter.coef_part.stop :]
-        return lengthened
+        rest = np.zeros(self._longer.size)
+        rest[self._longer.coef_positions[-1]] = last_lag
+        return self._longer.carried(self._shorter, values, rest)
 
     @cached_property
     def _problem(self) -> Problem:
@@ -51,12 +46,12 @@ class FurtherLag:
 
     @cached_property
     def _refitted(self) -> Fitted:
-        source = self._fitted.source
+        likelihood = self._fitted.likelihood
         with one_blas_thread():
-            fresh = Starts(self._longer, source).with_noise(0.6)
+            fresh = Starts(self._longer, likelihood).with_noise(0.6)
             starts = [self._lengthened(self._fitted.theta, 0.0), fresh]
-            estimate = fit(self._problem, source, starts=starts, tolerance=0.01, warm=True)
-        return Fitted(self._problem, estimate.theta, source)
+            estimate = fit(self._problem, likelihood, starts=starts, tolerance=0.01, warm=True)
+        return Fitted(self._problem, estimate.theta, likelihood)
 
     def _links(self, zeros: IntArray) -> BoolArray:
         """The (caused, causing) pairs that these positions belong to."""
@@ -76,16 +71,16 @@ class FurtherLag:
     ) -> list[Outcome]:
         """The outcomes, with each statistic that fades replaced by what is left of it."""
         checked = list(outcomes)
-        doubted = [
+        suspect = [
             which
             for which, zeros in enumerate(restrictions)
             if outcomes[which].pvalue <= _LARGEST_CHECKED and self._links(zeros).any()
         ]
-        if not doubted:
+        if not suspect:
             return checked
-        longer = [self._restriction(restrictions[which]) for which in doubted]
+        longer = [self._restriction(restrictions[which]) for which in suspect]
         ratios = likelihood_ratios(self._refitted, longer, n_jobs=n_jobs, progress=progress)
-        for which, ratio in zip(doubted, ratios, strict=True):
+        for which, ratio in zip(suspect, ratios, strict=True):
             first = outcomes[which]
             converged = first.converged and ratio.converged
             if ratio.statistic < _KEPT_SHARE * first.statistic:

@@ -8,11 +8,10 @@ from scipy import stats
 
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
-from smkem._estimation.recording import Recording
-from smkem._estimation.sample import Source
 from smkem._inference.fitted import Fitted
 from smkem._inference.ratio import likelihood_ratios, noise_ratio
 from smkem._inference.replicates import Simulator, replicate
+from smkem._likelihood.interface import Likelihood
 from smkem._types import FloatArray, IntArray, Seed
 
 KINDS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "parametric bootstrap"}
@@ -50,12 +49,7 @@ class Outcome:
 
 def affordable_kind(fitted: Fitted, tests: int, refits: int) -> str:
     """``"lr"``, unless so many ``refits`` for each of the tests would take too long."""
-    structure, sample = fitted.problem.structure, fitted.objective.sample
-    states = structure.channels * structure.order
-    steps = [(batch.length, batch.columns) for batch in sample.batches]
-    if sample.windows is not None:
-        steps.append((2 * sample.windows.past, structure.channels))
-    cost = sum(length * (states**2 * (states + columns) + 2000) for length, columns in steps)
+    cost = fitted.objective.sample.cost(fitted.problem.structure)
     return "lr" if tests <= 20 or tests * refits * cost <= _REFIT_BUDGET else "wald"
 
 
@@ -84,10 +78,9 @@ def wald_test(fitted: Fitted, zeros: IntArray) -> Outcome:
     return Outcome(statistic, len(zeros), float(stats.chi2.sf(statistic, len(zeros))))
 
 
-def _statistic_under_null(problem: Problem, zeros: IntArray, drawn: Recording) -> float | None:
-    source = Source(drawn)
-    estimate = fit(problem, source, tolerance=1e-3)
-    fitted = Fitted(problem, estimate.theta, source)
+def _statistic_under_null(problem: Problem, zeros: IntArray, drawn: Likelihood) -> float | None:
+    estimate = fit(problem, drawn, tolerance=1e-3)
+    fitted = Fitted(estimate.problem, estimate.theta, drawn)
     (ratio,) = likelihood_ratios(fitted, [zeros], n_jobs=1, progress=False)
     return ratio.statistic if ratio.converged else None
 
@@ -103,10 +96,10 @@ def bootstrap_test(
 ) -> Outcome:
     """The likelihood ratio, against its values on data simulated from the restricted fit."""
     (ratio,) = likelihood_ratios(fitted, [zeros], n_jobs=1, progress=False)
-    # Fixed values are in the real data's standard units, which the draws must then share.
+    # Fixed values are in the real data's scaling, which the draws must then share.
     keep_units = bool(np.nan_to_num(fitted.problem.fixed).any())
     draws = replicate(
-        Simulator.like(fitted.source.recording, ratio.null, keep_units=keep_units),
+        Simulator.like(fitted.likelihood, ratio.null, keep_units=keep_units),
         partial(_statistic_under_null, fitted.problem, zeros),
         count,
         rng=rng,

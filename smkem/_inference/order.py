@@ -3,8 +3,8 @@
 A plain VAR's criteria ask for far too many lags, since they must mimic the noise with them.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,13 +13,15 @@ import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.tools import eval_measures
 
+from smkem._components.structure import Structure
 from smkem._estimation.fit import Estimate, begin, fit
 from smkem._estimation.objective import Objective, Problem
-from smkem._estimation.parameters import Structure
-from smkem._estimation.recording import Recording
-from smkem._estimation.sample import Source
 from smkem._estimation.starts import Starts
+from smkem._inference.capacity import fit_problem
+from smkem._inference.peaks import PEAK_PRICE, count_peaks
 from smkem._inference.whiteness import default_lags, portmanteau
+from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.recording import Recording
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar, worker_count
 from smkem._types import FloatArray
 
@@ -27,8 +29,8 @@ _CRITERIA = ("aic", "bic", "hqic")
 _SCANNED_COEFFICIENTS = 1000
 _PATIENCE = 2
 _LONGEST_PATIENCE = 5
-# Criteria differ by whole units, so a rough climb is enough.
-_TOLERANCE = 0.03
+# Criteria differ by whole units, so a rough ascent is enough.
+TOLERANCE = 0.03
 
 
 class OrderSelection:
@@ -37,7 +39,8 @@ class OrderSelection:
     Attributes
     ----------
     ics : DataFrame
-        Indexed by ``order``, with ``llf``, ``aic``, ``bic``, ``hqic`` and ``converged``.
+        Indexed by ``order``, with ``llf``, ``aic``, ``bic``, ``hqic`` and ``converged``. They are
+        those of the likelihood that the fits used, so a spectral one's differ from ``results.llf``.
     aic, bic, hqic : int
         The order that each criterion chooses; also in the dict ``selected_orders``.
     order : int
@@ -45,22 +48,10 @@ class OrderSelection:
         channels, and more lenient for more.
     """
 
-    def __init__(self, ics: pd.DataFrame, order: int, thetas: Sequence[FloatArray] = ()) -> None:
-        self.ics, self.order, self._thetas = ics, order, thetas
+    def __init__(self, ics: pd.DataFrame, order: int) -> None:
+        self.ics, self.order = ics, order
         self.selected_orders = {name: int(ics[name].idxmin()) for name in _CRITERIA}
         self.aic, self.bic, self.hqic = self.selected_orders.values()
-
-    def _warm_starts(self, order: int) -> Sequence[FloatArray]:
-        return self._thetas[order - 1 : order]
-
-    @property
-    def _notes(self) -> list[str]:
-        if self.order < len(self.ics):
-            return []
-        return [
-            f"The chosen order, {self.order}, is the largest that was tried, and too low an order "
-            "makes false links. If the data allow, check a higher one."
-        ]
 
     def summary(self) -> Any:
         """A table of the criteria, in which a star marks each one's minimum."""
@@ -87,6 +78,15 @@ class OrderSelection:
         )
 
 
+def order_notes(selection: OrderSelection | None) -> list[str]:
+    if selection is None or selection.order < len(selection.ics):
+        return []
+    return [
+        f"The chosen order, {selection.order}, is the largest that was tried, and too low an order "
+        "makes false links. If the data allow, check a higher one."
+    ]
+
+
 def _lag_price(recording: Recording) -> float:
     """What a further lag must add to twice the log-likelihood under the default rule.
 
@@ -99,90 +99,125 @@ def _lag_price(recording: Recording) -> float:
     return float(max(lenient, 0.35 * min(channels**2, 4) * np.log(recording.observed_rows)))
 
 
-def suitable_maximum(recording: Recording) -> int:
+def largest_structure(structure: Structure, likelihood: Likelihood) -> Structure:
     """Schwert's rule, held to what the sample can bear and to what can be scanned in minutes."""
+    recording = likelihood.recording
     rows, channels = int(recording.observed.min()), recording.channels
     bearable = min(rows / (5 * channels), max(recording.lengths) / 2)
     affordable = max(_SCANNED_COEFFICIENTS / channels**2, 2)
-    return max(int(min(12 * (rows / 100) ** 0.25, bearable, affordable, 30)), 1)
+    order = max(int(min(12 * (rows / 100) ** 0.25, bearable, affordable, 30)), 1)
+    while order > 1 and fit_problem(structure.with_order(order), likelihood):
+        order -= 1
+    return structure.with_order(order)
 
 
-def _fresh_climb(task: tuple[Objective, FloatArray]) -> FloatArray:
-    ascent = begin(*task, em=False)
-    ascent.run_quasi_newton(_TOLERANCE)
-    return ascent.point.theta
+@dataclass(frozen=True)
+class Scan:
+    """Estimates at several orders, on one likelihood."""
 
+    estimates: list[Estimate]
+    likelihood: Likelihood
 
-def _fresh_task(structure: Structure, source: Source) -> tuple[Objective, FloatArray]:
-    start = Starts(structure, source).with_noise(0.6)
-    sample = source.sample_for(structure.unpack(start), margin=1)
-    return Objective(Problem.unconstrained(structure, True), sample), start
+    def score(self, estimate: Estimate) -> float:
+        """What the default rule minimises."""
+        structure = estimate.problem.structure
+        price = structure.order * _lag_price(self.likelihood.recording)
+        return price + PEAK_PRICE * count_peaks(structure) - 2 * estimate.loglike
 
+    @property
+    def best(self) -> Estimate:
+        return min(self.estimates, key=self.score)
 
-def estimates_by_order(
-    largest: Structure, source: Source, n_jobs: int | None
-) -> Iterator[Estimate]:
-    """Fits at orders 1, 2, ..., each started from the one below.
-
-    Where the new lag helps or the residuals are not white, the order below was a poor guide, so a
-    fresh start is tried too. Workers make those climbs ahead of need, a wave of orders at a time.
-    Each depends on its own order alone, so the number of workers changes no result.
-    """
-    workers, previous = worker_count(n_jobs), None
-    ahead: dict[int, FloatArray] = {}
-    for order in range(1, largest.order + 1):
-        structure = replace(largest, order=order)
-        climb = partial(
-            fit, Problem.unconstrained(structure, True), source, tolerance=_TOLERANCE, warm=True
-        )
-        estimates = []
-        if previous is not None:
-            estimates.append(climb(starts=[structure.pack(previous.parameters.with_order(order))]))
-        if previous is None or _is_in_doubt(estimates[0], previous, source):
-            if order not in ahead:
-                wave = range(order, min(order + workers, largest.order + 1))
-                tasks = [_fresh_task(replace(largest, order=lags), source) for lags in wave]
-                ends = parallel_map(
-                    _fresh_climb, tasks, description="", n_jobs=n_jobs, progress=False
-                )
-                ahead.update(zip(wave, ends, strict=True))
-            estimates.append(climb(starts=[ahead[order]]))
-        previous = max(estimates, key=lambda estimate: estimate.value)
-        yield previous
-
-
-def _is_in_doubt(estimate: Estimate, below: Estimate, source: Source) -> bool:
-    helps = 2 * (estimate.loglike - below.loglike) > _lag_price(source.recording)
-    return helps or _lags_are_missing(estimate, source)
-
-
-def scan_orders(
-    largest: Structure,
-    source: Source,
-    *,
-    stop_early: bool,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> OrderSelection:
-    recording, rows, thetas, scores = source.recording, [], [], []
-    with one_blas_thread(), progress_bar("Orders", largest.order, progress) as bar:
-        for estimate in estimates_by_order(largest, source, n_jobs):
+    def selection(self) -> OrderSelection:
+        recording, rows = self.likelihood.recording, []
+        for estimate in self.estimates:
             llf = estimate.loglike + recording.log_jacobian
             sizes = recording.observed_rows, estimate.problem.structure.size
             criteria = {name: getattr(eval_measures, name)(llf, *sizes) for name in _CRITERIA}
             rows.append({"llf": llf, **criteria, "converged": estimate.converged})
-            thetas.append(estimate.theta)
+        ics = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="order"))
+        return OrderSelection(ics, self.best.problem.structure.order)
+
+
+def _fresh_ascent(task: tuple[Objective, FloatArray]) -> FloatArray:
+    ascent = begin(*task, em=False)
+    ascent.run(TOLERANCE)
+    return ascent.point.theta
+
+
+def _fresh_task(structure: Structure, likelihood: Likelihood) -> tuple[Objective, FloatArray]:
+    start = Starts(structure, likelihood).with_noise(0.6)
+    sample = likelihood.sample_for(structure.at(start), margin=1)
+    return Objective(Problem.unconstrained(structure, True).under(likelihood), sample), start
+
+
+def _estimates_by_order(
+    largest: Structure,
+    likelihood: Likelihood,
+    refine: Callable[[Estimate], Estimate] | None,
+    n_jobs: int | None,
+) -> Iterator[Estimate]:
+    """Fits at orders 1, 2, ..., each started from the one below and with its components.
+
+    Where the new lag helps or the residuals are not white, the order below was a poor guide, so a
+    fresh start is tried too. Workers make those ascents ahead of need, a wave of orders at a time.
+    Each depends on its own structure alone, so the number of workers changes no result.
+    """
+    workers, previous = worker_count(n_jobs), None
+    ahead: list[tuple[Structure, FloatArray]] = []
+    for order in range(1, largest.order + 1):
+        below: Structure = largest if previous is None else previous.problem.structure
+        structure = below.with_order(order)
+        if previous is not None and fit_problem(structure, likelihood):
+            return
+        problem = Problem.unconstrained(structure, True)
+        maximize = partial(fit, problem, likelihood, tolerance=TOLERANCE, warm=True)
+        estimates = []
+        if previous is not None:
+            estimates.append(maximize(starts=[structure.carried(below, previous.theta, 0.0)]))
+        if previous is None or _needs_fresh_start(estimates[0], previous, likelihood):
+            if structure not in [each for each, _ in ahead]:
+                last = min(order + workers - 1, largest.order)
+                wave = [structure.with_order(lags) for lags in range(order, last + 1)]
+                tasks = [_fresh_task(each, likelihood) for each in wave]
+                ends = parallel_map(
+                    _fresh_ascent, tasks, description="", n_jobs=n_jobs, progress=False
+                )
+                ahead = list(zip(wave, ends, strict=True))
+            estimates.append(maximize(starts=[end for each, end in ahead if each == structure]))
+        previous = max(estimates, key=lambda estimate: estimate.value)
+        previous = previous if refine is None else refine(previous)
+        yield previous
+
+
+def _needs_fresh_start(estimate: Estimate, below: Estimate, likelihood: Likelihood) -> bool:
+    helps = 2 * (estimate.loglike - below.loglike) > _lag_price(likelihood.recording)
+    return helps or _lags_are_missing(estimate, likelihood)
+
+
+def scan_orders(
+    largest: Structure,
+    likelihood: Likelihood,
+    *,
+    stop_early: bool,
+    refine: Callable[[Estimate], Estimate] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Scan:
+    """``refine`` may give each order's estimate further components."""
+    scan = Scan([], likelihood)
+    with one_blas_thread(), progress_bar("Orders", largest.order, progress) as bar:
+        for estimate in _estimates_by_order(largest, likelihood, refine, n_jobs):
+            scan.estimates.append(estimate)
             bar.update()
-            scores.append(len(rows) * _lag_price(recording) - 2 * llf)
-            idle = len(rows) - 1 - int(np.argmin(scores))
+            idle = len(scan.estimates) - scan.best.problem.structure.order
             if not stop_early or idle < _PATIENCE:
                 continue
-            if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, source):
+            if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, likelihood):
                 break
-    ics = pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="order"))
-    return OrderSelection(ics, 1 + int(np.argmin(scores)), thetas)
+    return scan
 
 
-def _lags_are_missing(estimate: Estimate, source: Source) -> bool:
-    lags = default_lags(estimate.problem.structure.order, source)
-    return portmanteau(estimate.problem, estimate.parameters, source, lags)[2] < 0.05
+def _lags_are_missing(estimate: Estimate, likelihood: Likelihood) -> bool:
+    lags = default_lags(estimate.problem.structure.order, likelihood.recording)
+    return portmanteau(estimate.problem, estimate.parameters, likelihood, lags)[2] < 0.05

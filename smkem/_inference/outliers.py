@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from smkem._estimation.recording import bundles
-from smkem._estimation.sample import Source
-from smkem._estimation.windows import complete_stretches, window_pieces
+from smkem._likelihood.kalman.exact import ExactLikelihood
+from smkem._likelihood.kalman.windows import complete_stretches, window_pieces
+from smkem._likelihood.recording import bundles
 from smkem._types import FloatArray
 
 # The chance that Gaussian data have any row beyond the threshold.
@@ -27,9 +27,9 @@ class Outliers:
     share: float = 0.0  # of the sum of all rows' squared distances
 
 
-def find_outliers(source: Source, order: int) -> Outliers:
+def find_outliers(exact: ExactLikelihood, order: int) -> Outliers:
     """Among the rows that end a complete run of ``order + 1``; none if those are too few to say."""
-    recording, windows = source.recording, source.scatter(order)
+    recording, windows = exact.recording, exact.scatter(order)
     channels = recording.channels
     if windows.count < 2 * (channels * (order + 1) + recording.regressors):
         return Outliers()

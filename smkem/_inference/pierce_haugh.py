@@ -12,7 +12,7 @@ from scipy import stats
 from smkem._checks import whole_number
 from smkem._data import check_estimable, prepare
 from smkem._estimation import yule_walker
-from smkem._estimation.recording import Recording
+from smkem._likelihood.recording import Recording
 from smkem._process.measures import link_index
 from smkem._types import FloatArray
 

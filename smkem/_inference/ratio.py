@@ -17,13 +17,13 @@ from functools import partial
 
 import numpy as np
 
+from smkem._components.structure import Parameters
 from smkem._estimation.ascent import Ascent, invert_curvature
 from smkem._estimation.fit import begin, fit
 from smkem._estimation.objective import Objective, Point, Problem
-from smkem._estimation.parameters import Parameters
-from smkem._estimation.recording import chunks
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted, rough_covariance
+from smkem._likelihood.recording import chunks
 from smkem._parallel import one_blas_thread, parallel_map
 from smkem._types import FloatArray, IntArray
 
@@ -79,7 +79,7 @@ def likelihood_ratios(
     structure, objective = fitted.problem.structure, fitted.objective
     with one_blas_thread():
         small = structure.channels <= _FRESH_START_CHANNELS
-        fresh = Starts(structure, fitted.source).first() if small else []
+        fresh = Starts(structure, fitted.likelihood).first() if small else []
         ratios: dict[int, Ratio] = {}
         pending = list(range(len(restrictions)))
         while pending:
@@ -100,7 +100,9 @@ def likelihood_ratios(
             pending = [which for which in pending if not suffices(ratios[which].null)]
             if pending:
                 nulls = [ratios[which].null for which in pending]
-                objective = replace(objective, sample=fitted.source.sample_for(*nulls, margin=1))
+                objective = replace(
+                    objective, sample=fitted.likelihood.sample_for(*nulls, margin=1)
+                )
     return [ratios[which] for which in range(len(restrictions))]
 
 
@@ -109,7 +111,7 @@ def _polished(
 ) -> _FullFit:
     """The estimate may come from a fit that stopped early."""
     ascent = Ascent(objective, objective.at_valid(theta))
-    ascent.run_quasi_newton(_TOLERANCE)
+    ascent.run(_TOLERANCE)
     covariance, free = rough_covariance(objective, ascent.point), objective.problem.free
     if exact:
         covariance[np.ix_(free, free)] = invert_curvature(
@@ -140,11 +142,11 @@ def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
         # Where the null is plainly false, its estimate may be too far from the full optimum.
         if len(held) and full.point.loglike - freed.point.loglike > 10:
             other = begin(objective, full.point.theta, em=False)
-            other.run_quasi_newton(_ROUGH_TOLERANCE)
+            other.run(_ROUGH_TOLERANCE)
             freed = _finished(full, max(freed, other, key=_height))
         top, converged = freed.point, converged and freed.converged
     statistic = max(_half_penalised(problem, top) - _half_penalised(problem, null.point), 0.0)
-    return Ratio(2 * statistic, converged, problem.structure.unpack(theta))
+    return Ratio(2 * statistic, converged, problem.structure.at(theta))
 
 
 def _half_penalised(problem: Problem, point: Point) -> float:
@@ -157,7 +159,7 @@ def _height(ascent: Ascent) -> float:
 
 def _finished(full: _FullFit, ascent: Ascent) -> Ascent:
     # With the Hessian, the predicted gain is the true one and needs no margin.
-    ascent.run_quasi_newton(10 * _TOLERANCE if full.is_exact else _TOLERANCE)
+    ascent.run(10 * _TOLERANCE if full.is_exact else _TOLERANCE)
     return ascent
 
 
@@ -170,11 +172,11 @@ def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
         ascents, others = [near], [] if full.is_exact else [theta]
     else:  # without a penalty the guess may be on a boundary, which begin steps away from
         ascents, others = [begin(objective, theta, em=False)], [near.point.theta] if near else []
-    ascents[0].run_quasi_newton(_ROUGH_TOLERANCE)
+    ascents[0].run(_ROUGH_TOLERANCE)
     if 2 * (full.point.loglike - ascents[0].point.loglike) > 1.5 * len(zeros) + 1:
         for start in [*others, *full.fresh_starts]:
             ascents.append(begin(objective, start, em=False))
-            ascents[-1].run_quasi_newton(_ROUGH_TOLERANCE)
+            ascents[-1].run(_ROUGH_TOLERANCE)
     return _finished(full, max(ascents, key=_height))
 
 
@@ -198,9 +200,11 @@ def noise_ratio(fitted: Fitted, pivot: int) -> Ratio:
     problem = replace(fitted.problem, penalised=False)
     null_problem = problem.holding(np.array([pivot]))
     with one_blas_thread():
-        null = fit(null_problem, fitted.source, warm_starts=[fitted.theta], tolerance=_TOLERANCE)
+        null = fit(
+            null_problem, fitted.likelihood, warm_starts=[fitted.theta], tolerance=_TOLERANCE
+        )
         starts = [fitted.theta, null.theta]
-        full = fit(problem, fitted.source, starts=starts, tolerance=_TOLERANCE, warm=True)
+        full = fit(problem, fitted.likelihood, starts=starts, tolerance=_TOLERANCE, warm=True)
     statistic = 2 * (full.loglike - null.loglike)
-    at_zero = statistic < 4 * _TOLERANCE  # as near to zero as the two climbs can tell
+    at_zero = statistic < 4 * _TOLERANCE  # as near to zero as the two ascents can tell
     return Ratio(0.0 if at_zero else statistic, null.converged and full.converged, null.parameters)

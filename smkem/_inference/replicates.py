@@ -1,21 +1,21 @@
 """New data sets like the one in hand: resampled trials, or draws from a fitted model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from smkem._estimation.parameters import Parameters
-from smkem._estimation.recording import Recording, Scaling, chunks
+from smkem._components.structure import Parameters
+from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.recording import Recording, Scaling, chunks
 from smkem._parallel import parallel_map
-from smkem._spectral import simulate_signal
-from smkem._spectral.var import cov_factor
-from smkem._types import BoolArray, FloatArray, IntArray, Seed
+from smkem._spectral import simulate_noise, simulate_signal
+from smkem._types import BoolArray, IntArray, Seed
 
 Outcome = TypeVar("Outcome")
-Draw = Callable[[np.random.Generator], Recording]
+Draw = Callable[[np.random.Generator], Likelihood]
 
 _PER_TASK = 10
 
@@ -28,48 +28,51 @@ class Simulator:
     scaling: Scaling
     lengths: list[int]
     gaps: list[tuple[IntArray, BoolArray]]
-    trend: str
-    exog: Sequence[FloatArray] | None
-    remove_evoked: bool
-    keep_units: bool  # whether a draw keeps the real recording's scaling, or finds its own
+    form: Recording  # the real one's settings, with no trials
+    likelihood: Callable[[Recording], Likelihood]
 
     @classmethod
-    def like(cls, real: Recording, parameters: Parameters, *, keep_units: bool) -> "Simulator":
-        form = real.lengths, real.gaps, real.trend, real.exog, real.remove_evoked
-        return cls(parameters, real.scaling, *form, keep_units)
+    def like(cls, real: Likelihood, parameters: Parameters, *, keep_units: bool) -> "Simulator":
+        """Without ``keep_units`` each draw finds a scaling of its own."""
+        recording, scaling = real.recording, real.recording.scaling
+        form = replace(recording, trials=(), given_scaling=scaling if keep_units else None)
+        return cls(parameters, scaling, recording.lengths, recording.gaps, form, real.factory)
 
-    def __call__(self, rng: np.random.Generator) -> Recording:
+    def __call__(self, rng: np.random.Generator) -> Likelihood:
         parameters, scale = self.parameters, self.scaling.channel
         trials = [np.empty((length, len(scale))) for length in self.lengths]
-        scaling = self.scaling if self.keep_units else None
-        recording = Recording(trials, self.trend, self.exog, self.remove_evoked, scaling)
-        mean, noise_root = self.scaling.to_data_units(parameters).mean, cov_factor(parameters.noise)
+        recording = replace(self.form, trials=trials)
+        mean = self.scaling.mean(parameters.mean)
         for length in sorted(set(self.lengths)):
             alike = [trial for trial, own in enumerate(self.lengths) if own == length]
             values = simulate_signal(parameters.coefs, parameters.sigma, length, len(alike), rng)
-            values = (values + rng.standard_normal(values.shape) @ noise_root.T) * scale
+            values = (values + simulate_noise(parameters.noise, length, len(alike), rng)) * scale
             for trial, drawn in zip(alike, values, strict=True):
+                if recording.loudness is not None:
+                    drawn = drawn * recording.loudness[trial][:, None]
                 trials[trial][:] = drawn + recording.raw_regressors(trial, 0, length) @ mean.T
                 rows, missing = self.gaps[trial]
                 trials[trial][rows] += np.where(missing, np.nan, 0)
-        return recording
+        return self.likelihood(recording)
 
 
-def resample_trials(real: Recording, rng: np.random.Generator) -> Recording:
-    return real.resampled(rng.integers(len(real.trials), size=len(real.trials)))
+def resample_trials(
+    real: Recording, likelihood: Callable[[Recording], Likelihood], rng: np.random.Generator
+) -> Likelihood:
+    return likelihood(real.resampled(rng.integers(len(real.trials), size=len(real.trials))))
 
 
 def _run(
-    draw: Draw, analyse: Callable[[Recording], Outcome | None], rngs: list[np.random.Generator]
+    draw: Draw, analyse: Callable[[Likelihood], Outcome | None], rngs: list[np.random.Generator]
 ) -> list[Outcome | None]:
-    recordings = (draw(rng) for rng in rngs)
+    draws = (draw(rng) for rng in rngs)
     # A resample can miss every trial in which some channel was observed.
-    return [analyse(drawn) if drawn.observed.min() > 1 else None for drawn in recordings]
+    return [analyse(drawn) if drawn.recording.observed.min() > 1 else None for drawn in draws]
 
 
 def replicate(
     draw: Draw,
-    analyse: Callable[[Recording], Outcome | None],
+    analyse: Callable[[Likelihood], Outcome | None],
     count: int,
     *,
     rng: Seed,

@@ -79,9 +79,9 @@ class Chain:
     def _sigma_slopes(self, theta: FloatArray) -> FloatArray:
         """Derivatives of the innovation covariance's entries (rows) by those of its root."""
         structure = self.objective.problem.structure
-        root = structure.roots(theta)[0]
+        root = structure.signal.root.matrix(theta[structure.sigma_part])
         rows, columns = (
-            entries[: len(theta[self._sigma_part])] for entries in structure.sigma_entries
+            entries[: len(theta[self._sigma_part])] for entries in structure.signal.root.entries
         )
         by_row = (rows[:, None] == rows) * root[np.ix_(columns, columns)]
         return np.asarray(by_row + (columns[:, None] == rows) * root[np.ix_(rows, columns)])
@@ -91,12 +91,12 @@ class Chain:
         theta = position.copy()
         theta[squared] = np.copysign(np.sqrt(np.abs(position[squared])), self.centre[squared])
         if part.stop:
-            lower = np.zeros((structure.channels, structure.channels))
-            lower[structure.sigma_entries] = position[part]
+            lower = np.zeros((structure.signal.root.size,) * 2)
+            lower[structure.signal.root.entries] = position[part]
             root, indefinite = lapack.dpotrf(lower, lower=True)
             if indefinite:
                 return None
-            theta[part] = root[structure.sigma_entries]
+            theta[part] = root[structure.signal.root.entries]
         if (point := self.objective.at(theta)) is None:
             return None
         # The measure is flat in each pivot, not in its square, so a variance may well be near zero.

@@ -15,8 +15,8 @@ from smkem._inference.signal_estimate import SignalEstimate
 from smkem._spectral import spectral_radius
 from smkem._spectral.directed import transfer_function
 from smkem._spectral.granger import Influence
-from smkem._spectral.state_space import ComplexArray, StateSpace
-from smkem._types import FloatArray
+from smkem._spectral.state_space import StateSpace
+from smkem._types import ComplexArray, FloatArray
 
 _FEWEST_LAGS, _MOST_LAGS = 32, 512
 

@@ -4,11 +4,13 @@ import html
 import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
-LINK, HIDDEN, MADE_UP, NO_LINK = "link", "hidden by noise", "made up by noise", "no link"
+from smkem._inference.verdicts import HIDDEN, INCONCLUSIVE, LINK, MADE_UP, NO_LINK
+from smkem._model.compat.text import TextSafeTable
 
 
 class HypothesisTest(HypothesisTestResults):
@@ -30,6 +32,10 @@ class HypothesisTest(HypothesisTestResults):
     failed: int = 0
     causing: list[Hashable]
     caused: list[Hashable]
+
+    def summary(self) -> Any:
+        """statsmodels' table of the test."""
+        return TextSafeTable.of(super().summary())
 
     def __repr__(self) -> str:
         return (
@@ -80,6 +86,7 @@ class GrangerSummary:
             LINK: "Links",
             HIDDEN: "Links that the noise hid (a plain VAR misses them)",
             MADE_UP: "Links that the noise made up (only a plain VAR finds them)",
+            INCONCLUSIVE: "Inconclusive",
             NO_LINK: "No evidence of a link",
         }
         sections = []
@@ -126,4 +133,5 @@ def _line(link: tuple[Hashable, Hashable], row: pd.Series) -> str:
     return (
         f"{link[0]} -> {link[1]}: {evidence(row['gc'], row['pvalue_adj'])} "
         f"(plain VAR: {evidence(row['plain_gc'], row['plain_pvalue_adj'])})"
+        + (f": {row['reason']}" if row["reason"] else "")
     )

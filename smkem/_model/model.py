@@ -1,9 +1,7 @@
 """The model that users construct and fit."""
 
 import warnings
-from collections.abc import Hashable
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,33 +9,37 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smkem._checks import choice, whole_number
-from smkem._data import Dataset, check_estimable, prepare
+from smkem._checks import choice, frequency_band, whole_number
+from smkem._components.base import Component
+from smkem._data import prepare
 from smkem._estimation.ascent import MAXITER, TOLERANCE
-from smkem._estimation.fit import fit
-from smkem._estimation.gains import InitialState
 from smkem._estimation.optimizers import OPTIMIZERS
-from smkem._estimation.parameters import Parameters
-from smkem._estimation.recording import Scaling
 from smkem._estimation.starts import Starts, admissible
-from smkem._inference.order import OrderSelection, scan_orders, suitable_maximum
-from smkem._model import options as check
-from smkem._model.core import FitRecord
-from smkem._model.covariance import COV_TYPES
-from smkem._model.options import Options
+from smkem._inference import capacity
+from smkem._inference.order import OrderSelection, largest_structure, scan_orders
+from smkem._inference.settle import Settler
+from smkem._inference.specification import Options
+from smkem._model import carrying, checks
+from smkem._model.compat.covariance import COV_TYPES
+from smkem._model.compat.model import StatsmodelsModel
 from smkem._model.results import NoisyVARResults
-from smkem._model.simulation import ModelSimulation
+from smkem._model.setup import Setup, recording_of
+from smkem._model.solution import Solution
 from smkem._parallel import one_blas_thread, progress_bar
-from smkem._types import Channels, FloatArray
+from smkem._types import Band, Channels, FloatArray
 
 
-class NoisyVAR(ModelSimulation):
-    """A vector autoregression that is seen through white measurement noise. ::
+class NoisyVAR(StatsmodelsModel):
+    """A vector autoregression that is seen through measurement noise. ::
 
         x[t] = A1 x[t-1] + ... + Ap x[t-p] + e[t]      e ~ N(0, sigma_u)
-        y[t] = mean[t] + x[t] + v[t]                   v ~ N(0, noise_cov)
+        y[t] = mean[t] + x[t] + v1[t] + v2[t] + ...    each v an independent source of noise
 
     Trials are independent, share all parameters, and start from the stationary distribution.
+
+    Without an ``order``, every option that is left unset is chosen from the data, and
+    `NoisyVARResults.assumptions` says how. With one, an unset option means white noise on the data
+    as they are, and the fit warns of what speaks against that.
 
     Parameters
     ----------
@@ -56,17 +58,44 @@ class NoisyVAR(ModelSimulation):
         Further regressors of the mean, such as seasonal dummies.
     error_cov_type : {"unstructured", "diagonal"}
         Form of ``sigma_u``.
-    noise_cov_type : {"diagonal", "unstructured"}
-        Form of ``noise_cov``; the second allows noise that channels share.
+    noise : {"auto", "white", "flexible"} or list of components, optional
+        ``"flexible"`` is smooth coloured noise on each channel, plus one source that they share.
+        ``"auto"`` chooses between the two, and adds peaks and lines; at a given order it has the
+        other unset options chosen too. Or a list from `smkem.noise`.
+    noise_cov_type : {"diagonal", "unstructured"}, optional
+        White noise of this form; the second allows noise that channels share.
     noiseless : name or list
-        Channels that are measured exactly.
+        Channels that are measured exactly. Unless ``noise`` says otherwise, the others' is white.
     remove_evoked : bool
         Take the across-trial mean at each time as the mean, in place of ``trend``.
+    band : (low, high) or "full", optional
+        Fit and report on these frequencies only, for data that were filtered. Give the part that
+        the filter leaves flat, in the units of ``fs``; None is an open end.
+    outliers : {"mask", "keep"}, optional
+        Whether isolated spikes become gaps. A shock that the dynamics carry on is always kept.
+    trial_effects : bool, optional
+        Whether each trial has a mean of its own: fixed effects, or baseline-corrected epochs.
+    variance : {"constant", "moving"}, optional
+        Whether signal and noise share a scale that changes between trials, or slowly in time. The
+        parameters then describe the process at its mean square.
 
     Notes
     -----
     Parameter names follow ``VARMAX``. But ``intercept``, ``drift`` and ``beta`` belong to the
     measurement equation here, so ``intercept`` is the channel's mean.
+
+    References
+    ----------
+    Nalatore, Rangarajan and Ding. Mitigating the effects of measurement noise on Granger causality.
+
+    Examples
+    --------
+    >>> import smkem
+    >>> coefs = [[[0.55, 0.25], [0, 0.55]], [[-0.8, 0], [0, -0.8]]]
+    >>> system = smkem.NoisyVARProcess(coefs, sigma_u=[1, 1], noise_cov=[1, 3])
+    >>> results = smkem.NoisyVAR(system.simulate(100, trials=40, rng=0)).fit()
+    >>> results.granger()["verdict"].to_dict()
+    {('y1', 'y2'): 'made up by noise', ('y2', 'y1'): 'link'}
     """
 
     def __init__(
@@ -79,75 +108,94 @@ class NoisyVAR(ModelSimulation):
         trend: str = "c",
         exog: Any = None,
         error_cov_type: str = "unstructured",
-        noise_cov_type: str = "diagonal",
+        noise_cov_type: str | None = None,
         noiseless: Channels = (),
         remove_evoked: bool = False,
+        noise: str | Sequence[Component] | None = None,
+        band: Band | str | None = None,
+        outliers: str | None = None,
+        trial_effects: bool | None = None,
+        variance: str | None = None,
     ) -> None:
+        self._settled: Setup | Settler
+        if isinstance(endog, Setup):  # how results get a model for other data
+            super().__init__(endog.dataset)
+            self._settled = endog
+            self.data.param_names = endog.map.names
+            return
         order = None if order is None else whole_number(order, "order")
         dataset = prepare(endog, fs=fs, trial=trial, exog=exog)
-        exact = tuple(dataset.channel_positions(noiseless, "noiseless"))
-        options = Options(trend, error_cov_type, noise_cov_type, exact, bool(remove_evoked))
-        self._build(dataset, options, order)
-        self._check_fittable()
-
-    def _build(self, dataset: Dataset, options: Options, order: int | None, *state: Any) -> None:
+        options = Options(
+            order,
+            trend,
+            error_cov_type,
+            noise_cov_type,
+            tuple(dataset.names[i] for i in dataset.channel_positions(noiseless, "noiseless")),
+            bool(remove_evoked),
+            checks.noise_option(noise),
+            None if band is None else frequency_band(band, dataset.fs) or (0.0, 0.5),
+            outliers,
+            trial_effects,
+            variance,
+        )
         if options.remove_evoked:
-            check.check_evoked(dataset)
-        self._given_order = order
-        self._setup(dataset, options, *state)
+            checks.check_evoked(dataset)
+        super().__init__(dataset)
+        raw = recording_of(dataset, trend, options.remove_evoked)
+        checks.check_fittable(dataset, raw, order or 1)
+        self._settled = Settler(dataset, raw, options)
+        # What was given is refused now if it cannot be fitted; choosing waits until it is needed.
+        if options.chooses:
+            Settler(dataset, raw, options.as_given()).settle()
+        else:
+            self._settle()
 
-    @classmethod
-    def _from_dataset(
-        cls,
-        dataset: Dataset,
-        options: Options,
-        order: int,
-        scaling: Scaling | None = None,
-        initial: InitialState | None = None,
-        trend_offset: int = 0,
-    ) -> "NoisyVAR":
-        """With a ``scaling`` the data may be too little to fit: one new row, say."""
-        model = cls.__new__(cls)
-        model._build(dataset, options, order, scaling, initial, trend_offset)
-        if scaling is None:
-            model._check_fittable()
-        return model
+    def _settle(self, n_jobs: int | None = None, progress: bool | None = None) -> Setup:
+        if isinstance(settler := self._settled, Settler):
+            with one_blas_thread():
+                settled = Settler(settler.dataset, settler.raw, settler.options).settle(
+                    n_jobs=n_jobs, progress=progress
+                )
+            self._settled = Setup(settler.dataset, settler.raw, settled)
+        assert isinstance(self._settled, Setup)
+        return self._settled
 
-    def _order_problem(self, order: int) -> str | None:
-        structure = self._options.structure(self._recording, order)
-        return check.order_problem(structure, self._recording, self._dataset)
+    @property
+    def _setup(self) -> Setup:
+        return self._settle()
 
-    def _check_fittable(self) -> None:
-        order = self._given_order or 1
-        if problem := check.size_problem(self._options.structure(self._recording, order)):
-            raise ValueError(problem)
-        # An empty channel has too few points as well, but deserves its own message.
-        problem = self._order_problem(order) if self._recording.observed.all() else None
-        if problem:
-            raise ValueError(problem)
-        check_estimable(self._dataset)
-        check.check_regressors(self._recording, self._dataset)
+    @property
+    def names(self) -> list[Hashable]:
+        """Channel names."""
+        return list(self._dataset.names)
+
+    @property
+    def fs(self) -> float | None:
+        """Sampling rate, if known."""
+        return self._dataset.fs
+
+    @property
+    def n_trials(self) -> int:
+        """Number of trials."""
+        return len(self._dataset.trials)
+
+    @property
+    def k_ar(self) -> int:
+        """The order: as given, or as chosen by `select_order`."""
+        return self._setup.structure.order
+
+    @property
+    def noise(self) -> list[Component]:
+        """The components of the noise: as given, or as chosen."""
+        return list(self._setup.specification.noise)
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> "NoisyVAR":
         """The same model for other data; keywords replace the constructor's arguments."""
-        options: dict[str, Any] = vars(self._options) | {
-            "noiseless": [self.names[channel] for channel in self._options.noiseless],
-            "order": self.k_ar,
-            "fs": self.fs,
-        }
         if not kwargs:
-            dataset = self._dataset.conform(endog, exog)
-            return self._from_dataset(dataset, self._options, self.k_ar)
-        return type(self)(endog, exog=exog, **(options | kwargs))
-
-    @cached_property
-    def k_ar(self) -> int:
-        """The order: as given, or as chosen by `select_order`."""
-        return self._given_order or self._selection.order
-
-    @cached_property
-    def _selection(self) -> OrderSelection:
-        return self.select_order()
+            return type(self)(
+                self._setup.carried(self._dataset.conform(endog, exog), keep_units=False)
+            )
+        return type(self)(endog, exog=exog, **carrying.arguments(self._setup, kwargs))
 
     def select_order(
         self, maxlags: int | None = None, *, n_jobs: int | None = None, progress: bool | None = None
@@ -170,27 +218,30 @@ class NoisyVAR(ModelSimulation):
             With ``aic``, ``bic`` and ``hqic`` (the orders that they choose), ``order`` (the one
             that ``order=None`` takes), ``ics`` (a DataFrame by order) and ``summary()``.
         """
-        if maxlags is None:
-            largest = suitable_maximum(self._recording)
-            while largest > 1 and self._order_problem(largest):
-                largest -= 1
-        else:
-            largest = whole_number(maxlags, "maxlags")
-        if problem := self._order_problem(largest):
-            raise ValueError(problem)
-        return scan_orders(
-            self._options.structure(self._recording, largest),
-            self._source,
-            stop_early=maxlags is None,
-            n_jobs=n_jobs,
-            progress=progress,
+        largest = None if maxlags is None else whole_number(maxlags, "maxlags")
+        setup = self._settle(n_jobs, progress)
+        if largest is None and setup.settled.selection is not None:
+            return setup.settled.selection
+        likelihood = setup.likelihood()
+        structure = setup.structure.with_order(
+            largest or largest_structure(setup.structure, likelihood).order
         )
+        if problem := capacity.fit_problem(structure, likelihood):
+            raise ValueError(problem)
+        scan = scan_orders(
+            structure, likelihood, stop_early=largest is None, n_jobs=n_jobs, progress=progress
+        )
+        return scan.selection()
 
     @property
     def start_params(self) -> FloatArray:
         """The first of the starts that `fit` tries."""
-        start = Starts(self._structure, self._source).first()[0]
-        return self._map.to_params(admissible(self._problem(True), start))
+        setup = self._setup
+        likelihood = setup.likelihood()
+        problem = setup.problem(self._fixed_params or {}, True).under(likelihood)
+        return setup.map.to_params(
+            admissible(problem, Starts(setup.structure, likelihood).first()[0])
+        )
 
     def fit(
         self,
@@ -205,15 +256,17 @@ class NoisyVAR(ModelSimulation):
         transformed: bool = True,
         includes_fixed: bool = False,
         disp: bool | int = False,
+        likelihood: str | None = None,
     ) -> NoisyVARResults:
         """Estimate the parameters.
 
         Parameters
         ----------
         start_params : array_like, optional
-            The one start to climb from. By default there are two, and more if they disagree.
+            The one start to maximize from. By default there are two, and more if they disagree.
         method : str
-            ``"em"`` is EM with a quasi-Newton finish. statsmodels' optimisers work too:
+            ``"em"`` is EM, or Fisher scoring on the spectral likelihood, with a quasi-Newton
+            finish. statsmodels' optimisers work too:
             ``"lbfgs"``, ``"bfgs"``, ``"cg"``, ``"ncg"``, ``"newton"``, ``"nm"``, ``"powell"``,
             ``"basinhopping"`` and ``"minimize"``.
         penalty : {"weak", None}
@@ -227,11 +280,14 @@ class NoisyVAR(ModelSimulation):
             How standard errors are computed, when they are first needed. The default, ``"approx"``,
             inverts the Hessian of the objective; the others are statsmodels', without the penalty.
         progress : bool, optional
-            Whether to show a bar; by default only on a terminal or in a notebook.
+            Whether to show a bar; by default on a terminal or in a notebook. Where output is piped,
+            long work writes a plain line now and then.
         transformed, includes_fixed : bool
             How to read ``start_params``, as in statsmodels.
         disp : bool
             statsmodels' name for showing progress.
+        likelihood : {"exact", "spectral"}, optional
+            By default the spectral one where there is a band, or where it is faster and as good.
 
         Returns
         -------
@@ -242,84 +298,46 @@ class NoisyVAR(ModelSimulation):
         SmkemWarning
             One of its subclasses for each of `NoisyVARResults.diagnostics`.
         """
+        if isinstance(start_params, int):
+            raise ValueError(
+                f"The order belongs to the model: NoisyVAR(data, {start_params}).fit(). The first "
+                "argument of fit is start_params."
+            )
         choice(method, "method", ("em", *OPTIMIZERS))
+        choice(likelihood, "likelihood", ("exact", "spectral", None))
         choice(penalty, "penalty", ("weak", None))
         choice(cov_type, "cov_type", (None, *COV_TYPES))
         maxiter = whole_number(maxiter, "maxiter", 0)
         if not isinstance(tolerance, Real) or not 0 < tolerance < np.inf:
             raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
         progress = True if disp else progress
-        if self._given_order is None and "_selection" not in vars(self):
-            self._selection = self.select_order(progress=progress)
-        start = None
+        setup, start = self._settle(progress=progress).in_own_units(), None
+        if isinstance(start_params, pd.Series) and set(start_params.index) > set(setup.map.names):
+            start_params = start_params[setup.map.names]  # from a fit with more kinds of noise
         if start_params is not None:
             start = self._all_params(start_params, transformed, includes_fixed)
-            self._standard(start)  # an unstable start is refused, not repaired
-        model = self._in_own_units()
-        with one_blas_thread(), model._fixing(self._fixed_params or {}):
-            with progress_bar("Fitting", None, progress) as bar:
-                settings = {"maxiter": maxiter, "tolerance": tolerance, "on_step": bar.update}
-                results = model._estimate(start, method, penalty, cov_type, **settings)
-            for category, message in results._doubts:
-                warnings.warn(message, category, stacklevel=2)
-        return results
-
-    def _estimate(
-        self,
-        start: FloatArray | None,
-        method: str,
-        penalty: str | None,
-        cov_type: str | None,
-        **settings: Any,
-    ) -> NoisyVARResults:
-        selection = None if self._given_order else self._selection
-        if start is not None:
-            settings["starts"] = [self._map.to_theta(start)]
-        elif selection is not None:
-            settings["warm_starts"] = selection._warm_starts(self.k_ar)
-        estimate = fit(self._problem(penalty is not None), self._source, method=method, **settings)
-        params = self._map.to_params(estimate.theta)
-        for name, value in (self._fixed_params or {}).items():
-            params[self._map.names.index(name)] = value  # exactly, not by way of standard units
-        record = FitRecord.of(estimate, method, self._recording.log_jacobian, selection)
-        return NoisyVARResults(self, params, record, cov_type)
-
-    def _at_order(self, order: int, near: Parameters, penalty: str | None) -> NoisyVARResults:
-        """A quiet fit of the same data at another order, which also starts from ``near``."""
-        if problem := self._order_problem(order):
+            setup.parameters(start)  # an unstable start is refused, not repaired
+        if likelihood == "spectral" and (
+            problem := capacity.fit_problem(setup.structure, setup.spectral)
+        ):
             raise ValueError(problem)
-        model = self._from_dataset(self._dataset, self._options, order, self._recording.scaling)
-        model._recording, model._source = self._recording, self._source
-        # Off the boundary, where a covariance has no Cholesky factor.
-        inside = 1e-8 * np.eye(self.k_endog)
-        near = replace(near.with_order(order), sigma=near.sigma + inside, noise=near.noise + inside)
         with one_blas_thread():
-            warm = [model._structure.pack(near)]
-            return model._estimate(None, "em", penalty, None, warm_starts=warm)
-
-    def _emptied(self) -> "NoisyVAR":
-        """The same model with one missing row in place of its data."""
-        dataset = self._dataset
-        exog = None if dataset.exog is None else np.zeros((1, self.k_exog))
-        row = np.full((1, self.k_endog), np.nan)
-        labelled = pd.DataFrame(row, columns=self.names) if dataset.use_pandas else row
-        nothing = dataset.conform(labelled, exog)
-        model = type(self).__new__(type(self))
-        model._given_order = self.k_ar
-        model._setup(nothing, self._options, self._recording.scaling)
-        return model
-
-    def _in_own_units(self) -> "NoisyVAR":
-        """This model, or a copy that is rescaled if it took its scaling from an earlier fit."""
-        if self._recording.given_scaling is None:
-            return self
-        if self._source.initial is not None:
-            raise ValueError(
-                "This model continues another from its last state, and cannot be fitted. Use "
-                "append(..., refit=True)."
-            )
-        offset = self._recording.trend_offset
-        return self._from_dataset(self._dataset, self._options, self.k_ar, trend_offset=offset)
+            with progress_bar("Fitting", None, progress) as bar:
+                solution = Solution.estimate(
+                    setup,
+                    self._fixed_params or {},
+                    start,
+                    method=method,
+                    likelihood=likelihood,
+                    penalty=penalty,
+                    cov_type=cov_type,
+                    maxiter=maxiter,
+                    tolerance=tolerance,
+                    on_step=bar.update,
+                )
+            for category, message in solution.diagnostics:
+                warnings.warn(message, category, stacklevel=2)
+        return NoisyVARResults(self if setup is self._setup else type(self)(setup), solution)
 
     def smooth(
         self,
@@ -332,6 +350,11 @@ class NoisyVAR(ModelSimulation):
         """Results at given parameters, without fitting. Smoothing happens on demand."""
         choice(cov_type, "cov_type", (None, *COV_TYPES))
         values = self._all_params(params, transformed, includes_fixed)
-        return NoisyVARResults(self, values, None, cov_type)
+        return NoisyVARResults(
+            self, Solution(self._setup, values, self._fixed_params or {}, None, cov_type)
+        )
 
     filter = smooth
+
+
+NoisyVARResults._model_of = NoisyVAR

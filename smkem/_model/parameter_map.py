@@ -1,48 +1,70 @@
 """Between the user's parameters, named and ordered as in ``VARMAX``, and the optimiser's."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
-from smkem._estimation.parameters import Entries, Parameters, Structure
-from smkem._estimation.recording import Scaling
-from smkem._types import FloatArray
+from smkem._components.base import Parameter
+from smkem._components.structure import Structure
+from smkem._likelihood.kalman.estep import Expectations
+from smkem._likelihood.recording import Scaling
+from smkem._types import BoolArray, FloatArray
+
+# A variance's score is its root's over twice the root, so a root of zero is moved to here.
+_SMALLEST_ROOT = 1e-7
+
+
+class _Transform(NamedTuple):
+    forward: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    bend: Callable[[Any], Any]
+    is_outside: Callable[[Any], Any]
+    rule: str
+
+
+_TRANSFORMS = {
+    "linear": _Transform(
+        np.array, np.array, np.ones_like, np.zeros_like, np.isinf, "must be finite"
+    ),
+    "square": _Transform(
+        np.square,
+        np.sqrt,
+        lambda x: 2 * x,
+        lambda x: 0 * x + 2,
+        lambda y: y < 0,
+        "is a variance and cannot be negative",
+    ),
+    "exp": _Transform(np.exp, np.log, np.exp, np.exp, lambda y: y <= 0, "must be positive"),
+    "logistic": _Transform(
+        expit,
+        logit,
+        lambda x: expit(x) * expit(-x),
+        lambda x: expit(x) * expit(-x) * (1 - 2 * expit(x)),
+        lambda y: (y <= 0) | (y >= 1),
+        "must lie strictly between zero and its upper limit",
+    ),
+}
 
 
 class ParameterMap:
-    """``params = offset + unit * theta[positions]``, with ``theta`` squared for variances."""
+    """``params = offset + unit * transform(theta[positions])``."""
 
     def __init__(
-        self,
-        structure: Structure,
-        scaling: Scaling,
-        channels: Sequence[Hashable],
-        exog_names: Sequence[Hashable],
+        self, structure: Structure, scaling: Scaling, exog_names: Sequence[Hashable]
     ) -> None:
         self.structure = structure
         trends = structure.regressors - len(exog_names)
         regressors = [*["intercept", "drift"][:trends], *(f"beta.{name}" for name in exog_names)]
-        lags = range(1, structure.order + 1)
-        names = [f"{regressor}.{name}" for name in channels for regressor in regressors]
-        names += [f"L{lag}.{j}.{i}" for i in channels for lag in lags for j in channels]
-        names += _covariance_names(
-            channels, structure.sigma_entries, "sigma2" if structure.diagonal_sigma else None, ""
-        )
-        diagonal = "measurement_variance" if structure.diagonal_noise else None
-        names += _covariance_names(channels, structure.noise_entries, diagonal, "measurement.")
-
-        scale = scaling.channel
-        squared = np.zeros(structure.size, bool)
-        squared[structure.sigma_part] = structure.diagonal_sigma
-        squared[structure.noise_part] = structure.diagonal_noise
-        unit = np.concatenate(
-            [
-                np.outer(scale, 1 / scaling.regressor).ravel(),
-                np.outer(scale, 1 / np.tile(scale, structure.order)).ravel(),
-                scale[structure.sigma_entries[0]],
-                scale[structure.noise_entries[0]],
-            ]
-        )
+        specs = [
+            Parameter(f"{regressor}.{name}", scale / size)
+            for name, scale in zip(structure.names, scaling.channel, strict=True)
+            for regressor, size in zip(regressors, scaling.regressor, strict=True)
+        ]
+        for component, _, channels in structure.parts:
+            specs += component.parameters(scaling.channel[channels])
         offset = np.zeros(structure.size)
         offset[structure.mean_part] = scaling.offset.ravel()
 
@@ -58,25 +80,37 @@ class ParameterMap:
             ]
         )
         self.inverse_positions = np.argsort(self.positions)
-        self.names = [names[position] for position in self.positions]
-        self.squared = squared[self.positions]
-        self.unit = np.where(squared, unit**2, unit)[self.positions]
+        specs = [specs[position] for position in self.positions]
+        self.names = [spec.name for spec in specs]
+        self.unit = np.array([spec.unit for spec in specs], dtype=float)
         self.offset = offset[self.positions]
+        self._kinds = np.array([spec.transform for spec in specs])
+        if unknown := set(self._kinds.tolist()) - set(_TRANSFORMS):
+            raise ValueError(f"A transform must be one of {list(_TRANSFORMS)}; got {unknown}.")
+        self._members = {kind: self._kinds == kind for kind in set(self._kinds.tolist())}
+        self.squared: BoolArray = self._kinds == "square"
+
+    def _each(self, function: str, values: FloatArray) -> FloatArray:
+        """Apply one of each parameter's transform's functions."""
+        result = np.empty(len(values))
+        for kind, members in self._members.items():
+            result[members] = getattr(_TRANSFORMS[kind], function)(values[members])
+        return result
 
     def to_params(self, theta: FloatArray) -> FloatArray:
-        ordered = theta[self.positions]
-        return np.asarray(self.offset + self.unit * np.where(self.squared, ordered**2, ordered))
+        return np.asarray(self.offset + self.unit * self._each("forward", theta[self.positions]))
 
-    def has_negative_variance(self, params: FloatArray) -> bool:
-        return bool((params[self.squared] < 0).any())
+    def out_of_range(self, params: FloatArray) -> str | None:
+        """What is wrong with the first parameter that no ``theta`` gives."""
+        outside = np.flatnonzero(self._each("is_outside", (params - self.offset) / self.unit))
+        if not len(outside):
+            return None
+        return f"{self.names[outside[0]]} {_TRANSFORMS[self._kinds[outside[0]]].rule}."
 
     def to_theta(self, params: FloatArray) -> FloatArray:
-        if self.has_negative_variance(params):
-            name = self.names[int(np.argmax(self.squared & (params < 0)))]
-            raise ValueError(f"{name} is a variance and cannot be negative.")
-        standard = (params - self.offset) / self.unit
-        standard[self.squared] **= 0.5
-        return np.asarray(standard[self.inverse_positions])
+        if problem := self.out_of_range(params):
+            raise ValueError(problem)
+        return self._each("inverse", (params - self.offset) / self.unit)[self.inverse_positions]
 
     def fixed_theta(self, fixed: Mapping[str, float]) -> FloatArray:
         """``theta`` for the named values, and NaN elsewhere."""
@@ -87,27 +121,18 @@ class ParameterMap:
 
     def slopes(self, theta: FloatArray) -> FloatArray:
         """The derivative of each parameter with respect to its element of ``theta``."""
-        return np.asarray(self.unit * np.where(self.squared, 2 * theta[self.positions], 1))
+        return np.asarray(self.unit * self._each("slope", theta[self.positions]))
 
-    def score(self, theta: FloatArray, score: Parameters) -> FloatArray:
+    def bends(self, theta: FloatArray) -> FloatArray:
+        """The second derivative of the same."""
+        return np.asarray(self.unit * self._each("bend", theta[self.positions]))
+
+    def off_zero(self, theta: FloatArray) -> FloatArray:
+        """``theta`` at which `score` can be taken: it changes no variance by more than 1e-14."""
+        is_small = self.squared[self.inverse_positions] & (np.abs(theta) < _SMALLEST_ROOT)
+        return np.where(is_small, _SMALLEST_ROOT, theta)
+
+    def score(self, theta: FloatArray, expected: Expectations) -> FloatArray:
         """The score of the user's parameters, which exists at a variance of zero too."""
-        structure = self.structure
-        gradient = structure.gradient(theta, score)
-        if structure.diagonal_sigma:
-            gradient[structure.sigma_part] = score.sigma[structure.sigma_entries]
-        if structure.diagonal_noise:
-            gradient[structure.noise_part] = score.noise[structure.noise_entries]
-        return np.asarray(gradient[self.positions] / self.unit)
-
-
-def _covariance_names(
-    channels: Sequence[Hashable], entries: Entries, diagonal: str | None, prefix: str
-) -> list[str]:
-    if diagonal is not None:
-        return [f"{diagonal}.{channels[row]}" for row in entries[0]]
-    return [
-        f"{prefix}sqrt.var.{channels[row]}"
-        if row == column
-        else f"{prefix}sqrt.cov.{channels[column]}.{channels[row]}"
-        for row, column in zip(*entries, strict=True)
-    ]
+        gradient = self.structure.gradient(theta, expected.mean_score, expected.scores)
+        return np.asarray(gradient[self.positions] / self.slopes(theta))

@@ -1,4 +1,4 @@
-"""Figures of a fit. Each method returns a matplotlib Figure and can draw into given axes."""
+"""Labelled tables of a fit, handed to the plotting layer."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -8,97 +8,146 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem import _plotting
+from smkem._checks import whole_number
+from smkem._inference.screening.welch import Welch
+from smkem._model import timeline
 from smkem._model.answers import GrangerBands
-from smkem._model.links import LinkResults
-from smkem._model.residuals import ResidualResults
+from smkem._model.solution import Solution
 from smkem._process import NoisyVARProcess
+from smkem._process.frequencies import frequency_axis, within
+
+_POINTS = 257
 
 
-class PlotResults(LinkResults, ResidualResults):
-    """Labelled tables go to the plotting layer."""
+def frequency_unit(solution: Solution) -> str:
+    dataset = solution.setup.dataset
+    if dataset.fs is None:
+        return "cycles per observation"
+    dated = isinstance(dataset.index(0), pd.DatetimeIndex | pd.PeriodIndex)
+    return "cycles per unit of time" if dated else "Hz"
 
-    @property
-    def _unit(self) -> str:
-        if self._fs is None:
-            return "cycles per observation"
-        dated = isinstance(self.model._dataset.index(0), pd.DatetimeIndex | pd.PeriodIndex)
-        return "cycles per unit of time" if dated else "Hz"
 
-    def plot_granger(
-        self,
-        bands: GrangerBands | None = None,
-        *,
-        freqs: ArrayLike | None = None,
-        periods: ArrayLike | None = None,
-        truth: NoisyVARProcess | None = None,
-        axes: Any = None,
-    ) -> Any:
-        """A panel for each link: its Granger spectrum, and the plain VAR's if that is stable.
+def _default(
+    solution: Solution, freqs: ArrayLike | None, periods: ArrayLike | None
+) -> ArrayLike | None:
+    """Left to itself, a figure shows the band and no more."""
+    if freqs is None and periods is None and solution.band is not None:
+        return np.linspace(*solution.band, _POINTS)
+    return freqs
 
-        Parameters
-        ----------
-        bands : GrangerBands, optional
-            From `granger_bands`, to shade. They set the frequencies.
-        freqs, periods : array_like, optional
-            As in `granger_spectrum`.
-        truth : NoisyVARProcess, optional
-            A known system with the same channels, to draw as well.
-        axes : array of Axes, optional
-        """
-        if bands is not None:
-            if not isinstance(bands, GrangerBands):
-                raise ValueError("bands must be what granger_bands() returns.")
-            if freqs is not None or periods is not None:
-                raise ValueError("The bands set the frequencies; give those to granger_bands().")
-            axis = bands.lower.index
-            freqs, periods = (None, axis) if axis.name == "period" else (axis, None)
-        spectrum = self.granger_spectrum(freqs, periods=periods)
-        plain, known = self._stable_plain, None
-        if truth is not None:
-            if truth.names != self._names:
-                raise ValueError(f"truth has channels {truth.names}, but the fit {self._names}.")
-            cycles = self._frequency_axis(freqs, periods)[1]
-            known = truth.granger_spectrum(cycles * (truth.fs or 1)).set_axis(spectrum.index)
-        return _plotting.plot_granger(
-            spectrum,
-            plain=plain.granger_spectrum(freqs, periods=periods) if plain else None,
-            truth=known,
-            lower=bands.lower if bands else None,
-            upper=bands.upper if bands else None,
-            unit=self._unit,
-            axes=axes,
+
+def granger(
+    solution: Solution,
+    bands: GrangerBands | None,
+    freqs: ArrayLike | None,
+    periods: ArrayLike | None,
+    truth: NoisyVARProcess | None,
+    axes: Any,
+) -> Any:
+    if bands is not None:
+        if not isinstance(bands, GrangerBands):
+            raise ValueError("bands must be what granger_bands() returns.")
+        if freqs is not None or periods is not None:
+            raise ValueError("The bands set the frequencies; give those to granger_bands().")
+        axis = bands.lower.dropna(how="all").index
+        freqs, periods = (None, axis) if axis.name == "period" else (axis, None)
+    process, plain, known = solution.process, solution.plain_process, None
+    freqs = _default(solution, freqs, periods)
+    spectrum = process.granger_spectrum(freqs, periods=periods)
+    if truth is not None:
+        if truth.names != process.names:
+            raise ValueError(f"truth has channels {truth.names}, but the fit {process.names}.")
+        cycles = frequency_axis(process.fs, freqs, periods)[1]
+        known = truth.granger_spectrum(cycles * (truth.fs or 1)).set_axis(spectrum.index)
+    return _plotting.plot_granger(
+        spectrum,
+        plain=plain.granger_spectrum(freqs, periods=periods) if plain else None,
+        truth=known,
+        lower=bands.lower if bands else None,
+        upper=bands.upper if bands else None,
+        unit=frequency_unit(solution),
+        axes=axes,
+    )
+
+
+def noise(solution: Solution, axes: Any) -> Any:
+    setup, process = solution.with_data, solution.process
+    stretches, rate = setup.spectral.stretches, setup.dataset.fs or 1.0
+    if not stretches.segments:
+        raise ValueError("The trials are too short, or have too many gaps, for a periodogram.")
+    low, high = setup.specification.frequencies.edges
+    # Enough pieces for a steady curve, and enough frequencies in the band to show its peaks.
+    welch = Welch.of(stretches, int(np.clip(stretches.rows / 8, 32, 128 / (high - low))))
+    density = (
+        2 * welch.power * setup.recording.scaling.channel**2 / (rate * setup.recording.trial_weight)
+    )
+    seen = pd.DataFrame(
+        within(setup.specification.band, welch.freqs, density),
+        pd.Index(welch.freqs * rate, name="frequency"),
+        timeline.channel_index(setup.dataset),
+    ).dropna()
+    freqs = np.linspace(low, high, 2 * _POINTS)[1:] * rate
+    lines = [frequency * rate for frequency, _ in setup.specification.frequencies.lines]
+    freqs = np.unique([*freqs, *(line for line in lines if freqs[0] < line < freqs[-1])])
+    tables = seen, process.power(freqs), process.noise_spectrum(freqs)
+    return _plotting.plot_noise(*tables, unit=frequency_unit(solution), axes=axes)
+
+
+def network(table: pd.DataFrame, alpha: float, ax: Any) -> Any:
+    return _plotting.plot_network(table, alpha=alpha, ax=ax)
+
+
+def denoised(solution: Solution, trial: Hashable, axes: Any) -> Any:
+    dataset, residuals = solution.with_data.dataset, solution.residuals
+    position = 0 if trial is None else dataset.trial_position(trial)
+    tables = (
+        pd.DataFrame(
+            np.asarray(trials[position]), dataset.index(position), timeline.channel_index(dataset)
         )
+        for trials in (dataset.trials, residuals.denoised, residuals.denoised_se)
+    )
+    return _plotting.plot_denoised(*tables, axes=axes)
 
-    def plot_network(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
-        """The significant links as arrows, wider if stronger; takes `granger`'s keywords."""
-        return _plotting.plot_network(self.granger(alpha=alpha, **options), alpha=alpha, ax=ax)
 
-    def plot_denoised(self, trial: Hashable = None, *, axes: Any = None) -> Any:
-        """Each channel as observed and as denoised, with 95% limits; by default the first trial."""
-        dataset = self._with_data._dataset
-        position = 0 if trial is None else dataset.trial_position(trial)
-        tables = (
-            pd.DataFrame(np.asarray(trials[position]), dataset.index(position), self._channel_index)
-            for trials in (dataset.trials, self._denoised, self._denoised_se)
-        )
-        return _plotting.plot_denoised(*tables, axes=axes)
+def power(solution: Solution, freqs: ArrayLike | None, periods: ArrayLike | None, axes: Any) -> Any:
+    freqs, both = (
+        _default(solution, freqs, periods),
+        (solution.process, solution.process.observed()),
+    )
+    tables = (process.power(freqs, periods=periods) for process in both)
+    return _plotting.plot_power(*tables, unit=frequency_unit(solution), axes=axes)
 
-    def plot_power(
-        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
-    ) -> Any:
-        """Each channel's power spectrum, without and with its noise."""
-        tables = (of.power(freqs, periods=periods) for of in (self, self.process.observed()))
-        return _plotting.plot_power(*tables, unit=self._unit, axes=axes)
 
-    def plot_coherence(
-        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
-    ) -> Any:
-        """Each pair's coherence, without and with the noise."""
-        tables = (of.coherence(freqs, periods=periods) for of in (self, self.process.observed()))
-        return _plotting.plot_coherence(*tables, unit=self._unit, axes=axes)
+def coherence(
+    solution: Solution, freqs: ArrayLike | None, periods: ArrayLike | None, axes: Any
+) -> Any:
+    freqs, both = (
+        _default(solution, freqs, periods),
+        (solution.process, solution.process.observed()),
+    )
+    tables = (process.coherence(freqs, periods=periods) for process in both)
+    return _plotting.plot_coherence(*tables, unit=frequency_unit(solution), axes=axes)
 
-    def plot_convergence(self, *, ax: Any = None) -> Any:
-        """How far the objective was below its final value at each iteration."""
-        if self._record is None:
-            raise ValueError("These results were not fitted, so there is no path to draw.")
-        return _plotting.plot_convergence(self._record.objective, self._record.em_steps, ax=ax)
+
+def convergence(solution: Solution, ax: Any) -> Any:
+    if solution.record is None:
+        raise ValueError("These results were not fitted, so there is no path to draw.")
+    return _plotting.plot_convergence(solution.record.objective, solution.record.em_steps, ax=ax)
+
+
+def residuals(
+    solution: Solution, variable: Hashable, lags: int, fig: Any, figsize: tuple[float, float] | None
+) -> Any:
+    dataset = solution.with_data.dataset
+    channel = timeline.channel_position(dataset, variable, "variable")
+    lags = min(whole_number(lags, "lags"), max(solution.setup.recording.lengths) - 1)
+    correlation, pairs = solution.residuals.autocorrelations(lags)
+    errors = np.concatenate(solution.residuals.innovations.standardized)[:, channel]
+    return _plotting.plot_residuals(
+        pd.Series(errors, index=dataset.index(0) if len(dataset.trials) == 1 else None),
+        pd.Series(correlation[:, channel]),
+        dataset.names[channel],
+        int(pairs[0, channel]),
+        fig=fig,
+        figsize=figsize,
+    )

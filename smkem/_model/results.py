@@ -1,32 +1,27 @@
-"""The results that users get: the parts put together, carried to other data, and stored."""
+"""The results that users get. Each method is documented here, and does its work elsewhere."""
 
-from copy import copy
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from smkem._checks import probability
-from smkem._data import Dataset
-from smkem._estimation.gains import InitialState
-from smkem._estimation.signals import state_after
-from smkem._model import storage
-from smkem._model.covariance import CovarianceResults
-from smkem._model.forecasting import ForecastResults
-from smkem._model.plots import PlotResults
+from smkem._inference.links import Effort
+from smkem._inference.order import OrderSelection
+from smkem._io import results as storage
+from smkem._model import assumptions, carrying, links, plots, testing, timeline
+from smkem._model.answers import GrangerBands, GrangerSummary, HypothesisTest
+from smkem._model.compat import simulation
+from smkem._model.compat.results import StatsmodelsResults
+from smkem._model.setup import Setup
+from smkem._model.solution import Solution
 from smkem._model.summary import summarize
-
-# Cached values that hold the data, or as much again.
-_LARGE_CACHES = (
-    "_fitted",
-    "_denoised",
-    "_denoised_se",
-    "_innovations",
-    "_runs",
-    "_origin",
-    "smoother_results",
-    "llf_obs",
-)
+from smkem._process import Measures, NoisyVARProcess, System
+from smkem._types import Band, Channels, FloatArray, Seed
 
 
-class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
+class NoisyVARResults(StatsmodelsResults, Measures):
     """A fitted `NoisyVAR`, in the data's units. Everything is computed when first asked for.
 
     Granger causality, power and coherence are those of the signal, and come from the parameters.
@@ -39,8 +34,143 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
         Rows in all trials, trials, and free parameters.
     """
 
+    # The model's class, which its own module supplies, since that imports this one.
+    _model_of: ClassVar[Callable[[Setup], Any]]
+
+    @classmethod
+    def _of(cls, solution: Solution) -> "NoisyVARResults":
+        return cls(cls._model_of(solution.setup), solution)
+
+    @property
+    def _system(self) -> System:
+        return self.process._system
+
+    def __repr__(self) -> str:
+        return (
+            f"<NoisyVARResults: order {self.k_ar}, channels {self.names}, {self.nobs} rows in "
+            f"{self.n_trials} trial(s), converged={self.converged}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+    # The estimate.
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Channel names."""
+        return list(self._solution.setup.dataset.names)
+
+    @property
+    def k_ar(self) -> int:
+        """Order of the VAR."""
+        return self._solution.setup.structure.order
+
+    @property
+    def coefs(self) -> FloatArray:
+        """Lag matrices of the signal, indexed ``[lag, caused, causing]``."""
+        return self._solution.setup.recording.scaling.coefs(self._solution.parameters.coefs)
+
+    @property
+    def sigma_u(self) -> FloatArray:
+        """Covariance matrix of the signal's innovations."""
+        return self._solution.setup.recording.scaling.cov(self._solution.parameters.sigma)
+
+    @property
+    def noise_cov(self) -> FloatArray:
+        """Covariance matrix of all the measurement noise together."""
+        return self._solution.setup.recording.scaling.cov(
+            self._solution.parameters.noise.covariance()
+        )
+
+    @property
+    def process(self) -> NoisyVARProcess:
+        """The estimated system, without its mean."""
+        return self._solution.process
+
+    @property
+    def noise_share(self) -> pd.Series:
+        """The share of each channel's variance that is measurement noise, within any band."""
+        index = timeline.channel_index(self._solution.setup.dataset)
+        return pd.Series(assumptions.noise_share(self._solution), index=index, name="noise_share")
+
+    def noise_spectrum(
+        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """What was called noise: each component's power on each channel, in the units of `power`.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``frequency`` (or ``period``), with columns (``component``, ``channel``).
+            `plot_noise` draws it.
+        """
+        return self.process.noise_spectrum(freqs, periods=periods)
+
+    @property
+    def band(self) -> Band | None:
+        """The frequencies that were fitted, in the units of ``fs``; None for all of them."""
+        return self._solution.band
+
+    @property
+    def likelihood(self) -> str | None:
+        """The likelihood that the fit maximized: ``"exact"`` or ``"spectral"``."""
+        return None if self._solution.record is None else self._solution.record.likelihood
+
+    @property
+    def penalty(self) -> str | None:
+        """The penalty that the fit used."""
+        return None if self._solution.record is None else self._solution.record.penalty
+
+    @property
+    def converged(self) -> bool:
+        """Whether these parameters are a converged fit to this data."""
+        return self._solution.record is not None and self._solution.record.converged
+
+    @property
+    def order_selection(self) -> OrderSelection | None:
+        """The comparison that chose the order; None if the order was given."""
+        return None if self._solution.record is None else self._solution.setup.settled.selection
+
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        """What the model assumes, and why. Nothing is done to the data that is not a row here.
+
+        Indexed by ``order``, ``noise``, ``band``, ``outliers``, ``trial effects``, ``variance`` and
+        ``integration``. The columns are what was ``used``; its ``source``, which is ``"given"``,
+        ``"chosen"`` from the data, or the ``"default"`` at a given order; the ``evidence`` for a
+        choice; and the ``option`` that overrides it.
+        """
+        return assumptions.table(self._solution.setup)
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """The rows that lie far from what their neighbours predict, if the data were screened.
+
+        Each has its ``trial``, ``time`` and ``channels``, and its ``size`` in standard deviations.
+        Its ``kind`` is ``"spike"``, a fault of measurement, or ``"shock"``, which the dynamics
+        carry on. ``masked`` says whether it became a gap.
+        """
+        return assumptions.outliers(self._solution.with_data)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """What speaks against this fit, as `NoisyVAR.fit` warns and `summary` repeats.
+
+        Returns
+        -------
+        DataFrame
+            A row for each finding, with the class of its ``warning`` and its ``message``.
+        """
+        rows = [(category.__name__, message) for category, message in self._solution.diagnostics]
+        return pd.DataFrame(rows, columns=["warning", "message"])
+
     def summary(self, alpha: float = 0.05, *, title: str = "NoisyVAR Results") -> Any:
-        """The fit, each channel's noise, the equations, the covariances and any doubts.
+        """The fit, its assumptions, each channel's noise, the parameters and the diagnostics.
 
         Parameters
         ----------
@@ -53,40 +183,352 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
         statsmodels Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarize(self, probability(alpha, "alpha"), title)
+        return summarize(self, self._solution, probability(alpha, "alpha"), title)
 
-    def __repr__(self) -> str:
-        return (
-            f"<NoisyVARResults: order {self.k_ar}, channels {self._names}, {self.nobs} rows in "
-            f"{self.n_trials} trial(s), converged={self.converged}>"
+    @property
+    def denoised(self) -> Any:
+        """The mean plus the smoothed signal, shaped and labelled like the data, gaps filled.
+
+        A gap in which ``exog`` is missing too stays NaN.
+
+        It is smoother than the true signal. Do not feed it to another Granger analysis: the
+        measures on these results come from the parameters, and are free of that bias.
+        """
+        return self._solution.residuals.labelled(self._solution.residuals.denoised)
+
+    @property
+    def denoised_se(self) -> Any:
+        """Standard errors of `denoised`, taking the parameters as known."""
+        return self._solution.residuals.labelled(self._solution.residuals.denoised_se)
+
+    def fevd(self, periods: int = 10) -> pd.DataFrame:
+        """Forecast error variance decomposition of the signal, by Cholesky shocks in channel order.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (``channel``, ``horizon`` from 1), with each shock's share in a column.
+        """
+        return simulation.variance_decomposition(
+            self._solution.setup, self._solution.parameters, periods
         )
 
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())
+    # Links.
 
-    def _carried_to(
+    @property
+    def plain_process(self) -> NoisyVARProcess:
+        """The least-squares VAR of the same order, which takes the noise for signal."""
+        if self._solution.plain_process is None:
+            self._solution.required_plain()
+            raise ValueError("The plain VAR is unstable, so it has no spectra. Try differencing.")
+        return self._solution.plain_process
+
+    def granger(
         self,
-        dataset: Dataset,
-        refit: bool,
-        fit_kwargs: dict[str, Any] | None,
-        initial: InitialState | None = None,
-        trend_offset: int = 0,
+        *,
+        kind: str | None = None,
+        alpha: float = 0.05,
+        adjust: str | None = "holm",
+        causing: Channels | None = None,
+        caused: Channels | None = None,
+        conditional: bool = True,
+        draws: int = 199,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Every link's size and test, beside those of the plain VAR.
+
+        Parameters
+        ----------
+        kind : {"lr", "wald", "bootstrap"}, optional
+            As in `test_causality`. By default the likelihood ratio, or Wald where a refit for each
+            link would take too long; ``attrs["test"]`` of the table says which.
+        alpha : float
+            The level at which ``verdict`` reads the adjusted p-values.
+        adjust : {"holm", "bonferroni", "fdr_bh", "fdr_by", None}
+            The adjustment for testing all links.
+        causing, caused : name or list, optional
+            Ask for the one link from a group to a group.
+        conditional : bool
+            If False, with more than two channels, sizes ignore the other channels. There is no
+            test of those, so the table then has ``gc`` and ``plain_gc`` alone.
+        draws, rng, n_jobs, progress
+            As in `test_causality`; the links are shared among ``n_jobs`` processes.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (``causing``, ``caused``), with ``gc`` (in nats), ``statistic``, ``df``,
+            ``pvalue``, ``pvalue_adj``, ``plain_gc``, ``plain_pvalue``, ``plain_pvalue_adj``, and
+            ``verdict``: ``"link"``, ``"hidden by noise"`` (a link that the plain VAR misses),
+            ``"made up by noise"`` (only the plain VAR finds it), ``"no link"``, or
+            ``"inconclusive"`` where the data cannot tell; ``reason`` then says why. The plain
+            columns are NaN where that VAR cannot be fitted, and ``plain_gc`` where it is unstable.
+            ``attrs["faded"]`` lists the links that hold at a chosen order but not with one more
+            lag; see `test_causality`.
+        """
+        effort = Effort(draws, rng, n_jobs, progress)
+        return links.granger(
+            self._solution, kind, alpha, adjust, causing, caused, conditional, effort
+        )
+
+    def granger_summary(self, **options: Any) -> GrangerSummary:
+        """`granger` in words: which links are real, which the noise hid, and which it made up.
+
+        It takes the keywords of `granger`.
+        """
+        return links.granger_summary(self._solution, self.granger(**options))
+
+    def granger_by_order(
+        self, orders: ArrayLike | None = None, *, progress: bool | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """How each link's size and verdict move with the order.
+
+        Too low an order makes false links, and too high a one shrinks real ones.
+
+        Parameters
+        ----------
+        orders : list of int, optional
+            By default from one below this fit's order to two above, as far as the data allow.
+        progress : bool, optional
+            Whether to show a bar.
+        **options
+            Keywords of `granger`.
+
+        Returns
+        -------
+        DataFrame
+            `granger`'s columns, ``aic`` and ``converged``, by (``causing``, ``caused``, ``order``).
+        """
+        return links.granger_by_order(self._solution, self._of, orders, progress, options)
+
+    def granger_bands(
+        self,
+        freqs: ArrayLike | None = None,
+        *,
+        periods: ArrayLike | None = None,
+        alpha: float = 0.05,
+        method: str = "posterior",
+        draws: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> GrangerBands:
+        """Pointwise ``1 - alpha`` bands for the conditional `granger_spectrum`.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+        alpha : float
+        method : {"posterior", "trials", "parametric"}
+            Draws from the penalised likelihood, which have the best worst case; refits to
+            resampled trials, which assume the least; or refits to data simulated from this fit.
+        draws : int, optional
+            By default 200 refits, or 400 draws from the penalised likelihood; these double, up to
+            1,600, while the chains disagree. A number that is given is kept. Fewer than
+            ``2 / alpha - 1`` cannot reach the level, and give a warning.
+        rng : int or numpy.random.Generator, optional
+            Source of randomness. The result does not depend on ``n_jobs``.
+        n_jobs : int, optional
+            Processes to use; by default as ``joblib.parallel_config`` says, which is one.
+        progress : bool, optional
+            Whether to show a bar; by default only on a terminal or in a notebook.
+
+        Returns
+        -------
+        GrangerBands
+            With ``lower`` and ``upper``. The lower limit is zero throughout for a link whose
+            unadjusted p-value in `granger` is above ``alpha``.
+        """
+        effort = Effort(rng=rng, n_jobs=n_jobs, progress=progress)
+        return links.granger_bands(self._solution, freqs, periods, alpha, method, draws, effort)
+
+    def time_reversal(self) -> pd.DataFrame:
+        """Check that each net link turns around when time runs backwards.
+
+        A lagged influence does. One that stems from unequal or shared noise tends not to.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (``causing``, ``caused``), with ``net_gc``, ``reversed_net_gc``, their
+            ``difference``, and ``reverses``: whether the two have opposite signs.
+        """
+        return links.time_reversal(self._solution)
+
+    # Tests.
+
+    def test_causality(
+        self,
+        caused: Channels,
+        causing: Channels | None = None,
+        kind: str = "lr",
+        signif: float = 0.05,
+        *,
+        draws: int = 199,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test that the signal of ``causing`` does not Granger-cause that of ``caused``.
+
+        Too low an order makes false links, so if the order was chosen from the data, the likelihood
+        ratio test repeats itself with one more lag. A link that loses over a third of its statistic
+        there is judged by what is left.
+
+        Parameters
+        ----------
+        caused, causing : name or list
+            In statsmodels' order; pass them by keyword. ``causing`` defaults to all the others.
+        kind : {"lr", "wald", "bootstrap"}
+            The likelihood ratio keeps its level best. Wald needs no refit, but finds too many
+            links where the noise is weakly identified. The bootstrap compares the likelihood
+            ratio with its values on data simulated under the null, and suits short samples.
+        signif : float
+            The level for ``crit_value`` and ``conclusion``.
+        draws, rng, n_jobs, progress
+            For the bootstrap: the number of replicates, their source of randomness, the number of
+            processes, and whether to show a bar.
+
+        Returns
+        -------
+        HypothesisTest
+            With ``test_statistic``, ``pvalue``, ``df`` and ``summary()``.
+        """
+        effort = Effort(draws, rng, n_jobs, progress)
+        return testing.causality(self._solution, caused, causing, kind, signif, effort)
+
+    def test_inst_causality(
+        self,
+        causing: Channels,
+        signif: float = 0.05,
+        *,
+        kind: str = "lr",
+        draws: int = 199,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test that the innovations of ``causing`` are uncorrelated with all other channels'.
+
+        The arguments are those of `test_causality`. The relation has no direction.
+        """
+        effort = Effort(draws, rng, n_jobs, progress)
+        return testing.instantaneous_causality(self._solution, causing, kind, signif, effort)
+
+    def test_noise(self, channel: Hashable, signif: float = 0.05) -> HypothesisTest:
+        """Test that a channel has no measurement noise.
+
+        The likelihood ratio, of unpenalised fits, is compared with an equal mixture of zero and
+        chi-squared with one degree of freedom, because the null lies on the boundary. For noise of
+        several components the test is made in the white model of the same order.
+        """
+        return testing.noise(self._solution, channel, signif)
+
+    def test_whiteness(self, nlags: int | None = None, signif: float = 0.05) -> HypothesisTest:
+        """A portmanteau test of all channels' residuals together, within trials.
+
+        ``nlags`` defaults to eight more than the order, as far as the trials allow.
+        """
+        return testing.whiteness(self._solution, nlags, signif)
+
+    def plain_causality(
+        self, caused: Channels, causing: Channels | None = None, signif: float = 0.05
+    ) -> HypothesisTest:
+        """The usual F test, in a VAR of the same order that ignores the noise.
+
+        For one complete series it equals statsmodels' ``VAR.test_causality``.
+        """
+        return testing.plain_causality(self._solution, caused, causing, signif)
+
+    # Figures. Each returns a matplotlib Figure, and can draw into given axes.
+
+    def plot_granger(
+        self,
+        bands: GrangerBands | None = None,
+        *,
+        freqs: ArrayLike | None = None,
+        periods: ArrayLike | None = None,
+        truth: NoisyVARProcess | None = None,
+        axes: Any = None,
+    ) -> Any:
+        """A panel for each link: its Granger spectrum, and the plain VAR's if that is stable.
+
+        Parameters
+        ----------
+        bands : GrangerBands, optional
+            From `granger_bands`, to shade. They set the frequencies.
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+        truth : NoisyVARProcess, optional
+            A known system with the same channels, to draw as well.
+        axes : array of Axes, optional
+        """
+        return plots.granger(self._solution, bands, freqs, periods, truth, axes)
+
+    def plot_noise(self, *, axes: Any = None) -> Any:
+        """Each channel's periodogram, the fitted signal, each source of noise, and their sum."""
+        return plots.noise(self._solution, axes)
+
+    def plot_network(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
+        """The significant links as arrows, wider if stronger; takes `granger`'s keywords."""
+        return plots.network(self.granger(alpha=alpha, **options), alpha, ax)
+
+    def plot_denoised(self, trial: Hashable = None, *, axes: Any = None) -> Any:
+        """Each channel as observed and as denoised, with 95% limits; by default the first trial."""
+        return plots.denoised(self._solution, trial, axes)
+
+    def plot_power(
+        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
+    ) -> Any:
+        """Each channel's power spectrum, without and with its noise."""
+        return plots.power(self._solution, freqs, periods, axes)
+
+    def plot_coherence(
+        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
+    ) -> Any:
+        """Each pair's coherence, without and with the noise."""
+        return plots.coherence(self._solution, freqs, periods, axes)
+
+    def plot_convergence(self, *, ax: Any = None) -> Any:
+        """How far the objective was below its final value at each iteration."""
+        return plots.convergence(self._solution, ax)
+
+    def plot_diagnostics(
+        self,
+        variable: Hashable = 0,
+        lags: int = 10,
+        fig: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> Any:
+        """Draw one channel's standardized residuals, histogram, Q-Q plot and correlogram."""
+        return plots.residuals(self._solution, variable, lags, fig, figsize)
+
+    # Other data, and files.
+
+    def _carried(
+        self, setup: Setup, refit: bool, fit_kwargs: dict[str, Any] | None
     ) -> "NoisyVARResults":
+        solution = self._solution
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs is for refit=True.")
-        # A refit is a model of its own data, so it borrows neither the units nor the start.
-        scaling, initial = (None, None) if refit else (self.model._recording.scaling, initial)
-        model = self.model._from_dataset(
-            dataset, self.model._options, self.k_ar, scaling, initial, trend_offset
+        if not refit:
+            return self._of(
+                Solution(
+                    setup, solution.params, solution.fixed, None, self.cov_type, origin=solution
+                )
+            )
+        settings = {
+            "penalty": self.penalty if solution.record else "weak",
+            "cov_type": self.cov_type,
+        }
+        model = type(self)._model_of(setup)
+        refitted: NoisyVARResults = model.fit_constrained(
+            solution.fixed, **settings | (fit_kwargs or {})
         )
-        with model._fixing(self._fixed_params):
-            if refit:
-                penalty = self.penalty if self._record else "weak"
-                settings: dict[str, Any] = {"penalty": penalty, "cov_type": self.cov_type}
-                return model.fit(**settings | (fit_kwargs or {}))
-            results = NoisyVARResults(model, self._values, None, self.cov_type)
-        results._origin = self
-        return results
+        return refitted
 
     def apply(
         self,
@@ -102,11 +544,13 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
         endog, exog
             As for `NoisyVAR`.
         refit : bool
-            Whether to estimate the parameters anew, with the same order, penalty and constraints.
+            Whether to estimate the parameters anew, with the same model, penalty and constraints.
         fit_kwargs : dict, optional
             Keywords for that fit.
         """
-        return self._carried_to(self.model._dataset.conform(endog, exog), refit, fit_kwargs)
+        setup = self._solution.setup
+        other = setup.carried(setup.dataset.conform(endog, exog), keep_units=not refit)
+        return self._carried(other, refit, fit_kwargs)
 
     def append(
         self,
@@ -116,38 +560,22 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
         fit_kwargs: dict[str, Any] | None = None,
     ) -> "NoisyVARResults":
         """Like `apply`, on the data with more rows at its end or, if it has trials, more trials."""
-        model = self._with_data
-        start = model._source.initial, model._recording.trend_offset
-        return self._carried_to(model._dataset.appended(endog, exog), refit, fit_kwargs, *start)
+        return self._carried(
+            carrying.appended(self._solution, endog, exog, refit), refit, fit_kwargs
+        )
 
     def extend(self, endog: Any, exog: Any = None) -> "NoisyVARResults":
         """Results for new rows alone, which continue the one series from its last state."""
-        model = self._with_data
-        dataset = model._dataset.following(endog, exog)
-        state = state_after(self._standard, model._source, 0, self.nobs)
-        return self._carried_to(
-            dataset, False, None, state, model._recording.trend_offset + self.nobs
-        )
+        return self._carried(carrying.extended(self._solution, endog, exog), False, None)
 
     def remove_data(self) -> None:
         """Drop the observations from these results; other results of the same model keep theirs.
 
         Parameters, standard errors, criteria, spectra, ``summary`` and ``apply`` go on working.
         """
-        if not self._has_data:
-            return
-        for needs_data in (
-            "llf",
-            "nobs_effective",
-            "_default_covariance",
-            "_doubts",
-            "_is_carried_over",
-        ):
-            getattr(self, needs_data)
-        self.model, self._has_data = self.model._emptied(), False
+        self._solution = self._solution.without_data()
+        self.model = type(self)._model_of(self._solution.setup)
         self.data = self.model.data
-        for name in _LARGE_CACHES:
-            self.__dict__.pop(name, None)
 
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
         """Write the results and their data to a file that every later version can `load`.
@@ -159,12 +587,11 @@ class NoisyVARResults(PlotResults, ForecastResults, CovarianceResults):
         remove_data : bool
             Leave the observations out of the file. These results keep them.
         """
-        stored = copy(self)
-        if remove_data:
-            stored.remove_data()
-        storage.save(stored, fname)
+        storage.save(
+            (self._solution.without_data() if remove_data else self._solution).saved(), fname
+        )
 
     @classmethod
     def load(cls, fname: storage.File) -> "NoisyVARResults":
         """Read what `save` wrote. No code in the file is run."""
-        return storage.load(fname)
+        return cls._of(Solution.restored(storage.load(fname)))

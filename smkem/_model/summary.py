@@ -1,64 +1,40 @@
 """The summary, in statsmodels' form."""
 
-import html
 import textwrap
-from copy import deepcopy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from statsmodels.iolib.summary import Summary, summary_params
+from statsmodels.iolib.summary import summary_params
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from smkem._estimation.parameters import Structure
-
-if TYPE_CHECKING:
-    from smkem._model.results import NoisyVARResults
+from smkem._components.structure import Structure
+from smkem._inference.order import order_notes
+from smkem._model.compat.text import TextSafeSummary, TextSafeTable
+from smkem._model.solution import Solution
 
 # Tests of each channel's residuals read all of them, which a summary of long data should not.
 _MOST_RESIDUALS = 500_000
-_LATEX = str.maketrans(
-    {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {character: f"\\{character}" for character in "&%$#_{}"}
-)
 
 
-class TextSafeSummary(Summary):
-    """statsmodels' summary, whose exports leave channel names and notes as text."""
-
-    def as_html(self) -> str:
-        """The summary as HTML tables."""
-        escaped = Summary()
-        escaped.tables, escaped.extra_txt = deepcopy(self.tables), html.escape(self.extra_txt)
-        for table in escaped.tables:
-            table.title = html.escape(table.title or "")
-            for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
-                cell.data = html.escape(cell.data, quote=False)
-        return str(escaped.as_html())
-
-    def as_latex(self) -> str:
-        """The summary as LaTeX tables, which need the ``booktabs`` package."""
-        parts = []
-        for table in deepcopy(self.tables):
-            title, table.title = table.title, None
-            for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
-                cell.data = cell.data.translate(_LATEX).replace(">", "$>$").replace("|", "$|$")
-            if title:
-                parts.append(f"\\begin{{center}}{title.translate(_LATEX)}\\end{{center}}")
-            parts.append(table.as_latex_tabular(replacements={}))
-        return "\n".join([*parts, "", self.extra_txt.translate(_LATEX).replace("\n[", "\n\n[")])
-
-
-def summarize(results: "NoisyVARResults", alpha: float, title: str) -> Any:
+def summarize(results: Any, solution: Solution, alpha: float, title: str) -> Any:
+    """``results`` are the `NoisyVARResults` of the solution."""
     summary = TextSafeSummary()
-    left, right = _facts(results)
+    left, right = _facts(results, solution)
     summary.add_table_2cols(results, gleft=left, gright=right, title=title, yname="", xname=[])
-    summary.tables += [_channel_table(results), *_parameter_tables(results, alpha)]
+    tables = [_assumptions_table(results), _channel_table(results, solution)]
+    tables += _parameter_tables(results, solution, alpha)
+    summary.tables = [TextSafeTable.of(table) for table in (*summary.tables, *tables)]
     notes = [results.cov_kwds["description"]]
-    if results.cov_type != "none" and np.isnan(np.asarray(results.bse)[results._free]).any():
-        notes.append("A parameter on its boundary, or in a flat direction, has no standard error.")
-    notes += [f"{category.__name__}: {message}" for category, message in results._doubts]
-    notes += results.order_selection._notes if results.order_selection else []
+    if results.cov_type != "none" and np.isnan(np.asarray(results.bse)[solution.free]).any():
+        notes.append(
+            "A parameter on its boundary, in a flat direction, or found by least squares alone has "
+            "no standard error."
+        )
+    if results.likelihood == "spectral":
+        notes.append("The fit maximized the spectral likelihood. The one shown is the exact one.")
+    notes += [f"{category.__name__}: {message}" for category, message in solution.diagnostics]
+    notes += order_notes(results.order_selection)
     if len(results.names) > 1:
         notes.append(_reversal_note(results))
     numbered = (f"[{number}] {note}" for number, note in enumerate(notes, 1))
@@ -66,10 +42,19 @@ def summarize(results: "NoisyVARResults", alpha: float, title: str) -> Any:
     return summary
 
 
-def _facts(results: "NoisyVARResults") -> list[list[tuple[str, list[Any] | None]]]:
+def _assumptions_table(results: Any) -> Any:
+    rows = []
+    for name, (used, source, evidence, option) in results.assumptions.iterrows():
+        lines = textwrap.wrap(f"{used} ({source}{': ' * bool(evidence)}{evidence})", 48)
+        rows += [[name, lines[0], option], *(["", line, ""] for line in lines[1:])]
+    style = fmt_params | {"data_aligns": "l", "header_align": "l", "colsep": "  "}
+    return SimpleTable(rows, ["assumption", "used", "option"], title="Assumptions", txt_fmt=style)
+
+
+def _facts(results: Any, solution: Solution) -> list[list[tuple[str, list[Any] | None]]]:
     names, retvals = [str(name) for name in results.names], results.mle_retvals
     channels = ", ".join(names) if len(", ".join(names)) <= 30 else f"{len(names)} channels"
-    times = results.model._dataset.index(0)
+    times = solution.setup.dataset.index(0)
     ends = [str(end).removesuffix(" 00:00:00") for end in (times[0], times[-1])]
     chosen = "given" if results.order_selection is None else "chosen"
     converged = "not fitted"
@@ -83,11 +68,12 @@ def _facts(results: "NoisyVARResults") -> list[list[tuple[str, list[Any] | None]
         ("Converged:", [converged]),
         ("Covariance Type:", [results.cov_type]),
     ]
-    if results.n_trials == 1 and results._has_data:
+    if results.n_trials == 1 and solution.kept is None:
         left += [("Sample:", [ends[0]]), ("", [f"- {ends[1]}"])]
     right: list[tuple[str, list[Any] | None]] = [
         ("No. Observations:", [results.nobs]),
         ("No. Trials:", [results.n_trials]),
+        ("Likelihood:", [results.likelihood or "exact"]),
         ("Log Likelihood", [f"{results.llf:.3f}"]),
         *(
             (name.upper(), [f"{results.info_criteria(name):.3f}"])
@@ -97,14 +83,16 @@ def _facts(results: "NoisyVARResults") -> list[list[tuple[str, list[Any] | None]
     return [left, right]
 
 
-def _channel_table(results: "NoisyVARResults") -> Any:
+def _channel_table(results: Any, solution: Solution) -> Any:
     headers = ["noise share", "noise std", "innovation std"]
     columns = [
         [f"{100 * share:.1f}%" for share in results.noise_share],
         [f"{value:.4g}" for value in np.sqrt(results.noise_cov.diagonal())],
         [f"{value:.4g}" for value in np.sqrt(results.sigma_u.diagonal())],
     ]
-    if results._has_data and 10 <= results.nobs_effective <= _MOST_RESIDUALS:
+    # The residuals of filtered data are not meant to be white.
+    is_testable = solution.kept is None and not solution.setup.specification.is_filtered
+    if is_testable and 10 <= results.nobs_effective <= _MOST_RESIDUALS:
         normality = results.test_normality()
         headers += ["Prob(Q), lag 1", "Prob(JB)", "kurtosis"]
         tests = results.test_serial_correlation(lags=1)[:, 1, 0], normality[:, 1], normality[:, 3]
@@ -131,17 +119,17 @@ def _blocks(structure: Structure, names: list[str]) -> list[tuple[str, Any, str]
     ]
 
 
-def _parameter_tables(results: "NoisyVARResults", alpha: float) -> list[Any]:
+def _parameter_tables(results: Any, solution: Solution, alpha: float) -> list[Any]:
     columns = results.params, results.bse, results.zvalues, results.pvalues, results.conf_int(alpha)
     tables = []
     for title, positions, suffix in _blocks(
-        results._problem.structure, list(map(str, results.names))
+        solution.setup.structure, list(map(str, results.names))
     ):
-        rows = results.model._map.inverse_positions[positions]
+        rows = solution.setup.map.inverse_positions[positions]
         if len(rows):
             labels = [
-                results._param_labels[row].removesuffix(suffix)
-                + ("" if results._free[row] else " (fixed)")
+                solution.setup.map.names[row].removesuffix(suffix)
+                + ("" if solution.free[row] else " (fixed)")
                 for row in rows
             ]
             values = (results, *(np.asarray(column)[rows] for column in columns))
@@ -149,7 +137,7 @@ def _parameter_tables(results: "NoisyVARResults", alpha: float) -> list[Any]:
     return tables
 
 
-def _reversal_note(results: "NoisyVARResults") -> str:
+def _reversal_note(results: Any) -> str:
     table = results.time_reversal()
     # Net values that chance alone could give have no direction to reverse.
     clear = table[table["net_gc"] > 2 * (3 + results.k_ar) / results.nobs_effective]

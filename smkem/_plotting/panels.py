@@ -142,7 +142,7 @@ class Panels:
                 entries.values(),
                 entries.keys(),
                 loc="upper center" if self.is_crowded else "outside upper center",
-                ncols=len(entries),
+                ncols=len(entries) if len(entries) < 6 else 4,
                 frameon=False,
                 fontsize=size,
             )

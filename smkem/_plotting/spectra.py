@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from smkem._plotting.panels import Cell, Panels, wrapped
-from smkem._plotting.style import BAND, NOISY, SIGNAL, TRUTH
+from smkem._plotting.style import (
+    BAND,
+    NOISY,
+    PERIODOGRAM,
+    SIGNAL,
+    SOURCES,
+    TOTAL,
+    TRUTH,
+    plain_text,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,6 +92,40 @@ def plot_power(
         # Less than a decade would blow up the ripples of a flat spectrum, and crowd the labels.
         if (short := 12 * low / high) > 1:
             ax.set_ylim(low / np.sqrt(short), high * np.sqrt(short))
+    panels.set_titles([(str(channel),) for channel in channels])
+    panels.finish(_set_horizontal(panels, signal.index, unit), "Power", same_y=False)
+    return panels.figure
+
+
+def plot_noise(
+    periodogram: pd.DataFrame,
+    signal: pd.DataFrame,
+    noise: pd.DataFrame,
+    *,
+    unit: str = _PER_OBSERVATION,
+    axes: Any = None,
+) -> Figure:
+    """One panel for each channel. ``noise`` has columns (component, channel)."""
+    channels, labels = (
+        list(signal.columns),
+        list(dict.fromkeys(label for label, _ in noise.columns)),
+    )
+    panels = Panels.make(wrapped(len(channels)), axes, (2.8, 2.0) if len(channels) > 4 else None)
+    sources = [noise[label].set_axis(signal.columns, axis=1) for label in labels]
+    curves = [
+        (periodogram, "Periodogram", PERIODOGRAM),
+        (sum(sources, signal), "Fitted total", TOTAL),
+        (signal, "Signal", SIGNAL),
+        *(
+            (source.where(source > 0), plain_text(f"Noise: {label}"), style)
+            for label, source, style in zip(labels, sources, cycle(SOURCES))
+        ),
+    ]
+    _draw(panels, channels, curves)
+    for ax, channel in zip(panels.axes, channels, strict=True):
+        # Components far below the data would otherwise set the scale.
+        ax.set(yscale="log", ylim=(periodogram[channel].min() / 30, periodogram[channel].max() * 3))
+        ax.minorticks_off()
     panels.set_titles([(str(channel),) for channel in channels])
     panels.finish(_set_horizontal(panels, signal.index, unit), "Power", same_y=False)
     return panels.figure

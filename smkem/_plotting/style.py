@@ -12,6 +12,18 @@ SIGNAL: dict[str, Any] = {"color": BLUE, "linewidth": 1.6, "zorder": 3}
 NOISY: dict[str, Any] = {"color": VERMILION, "linewidth": 1.3, "linestyle": "--", "zorder": 2}
 TRUTH: dict[str, Any] = {"color": BLACK, "linewidth": 1.3, "linestyle": ":", "zorder": 4}
 BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.22, "linewidth": 0, "zorder": 1}
+PERIODOGRAM: dict[str, Any] = {"color": "#B8B8B8", "linewidth": 2.4, "zorder": 1}
+TOTAL: dict[str, Any] = {"color": BLACK, "linewidth": 1.0, "zorder": 4}
+SOURCES: list[dict[str, Any]] = [
+    {"color": color, "linewidth": 1.3, "linestyle": dashes, "zorder": 2}
+    for color, dashes in (
+        (VERMILION, "--"),
+        ("#009E73", "-."),
+        ("#CC79A7", ":"),
+        ("#E69F00", (0, (6, 2))),
+        ("#56B4E9", (0, (1, 1))),
+    )
+]
 
 _ZERO_WIDTH_SPACE = "\u200b"
 _TEX_ESCAPES = str.maketrans(

@@ -10,12 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._checks import channel_positions
-from smkem._process.checks import real_array
+from smkem._process.frequencies import frequency_axis, within
 from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
 from smkem._spectral.state_space import StateSpace
-from smkem._types import Channels, FloatArray, IntArray
+from smkem._types import Band, Channels, FloatArray, IntArray
 
-_DEFAULT_FREQUENCIES = 257
+_BAND_POINTS = 512
 _LINK_LEVELS = ["causing", "caused"]
 _PAIR_LEVELS = ["first", "second"]
 
@@ -27,6 +27,7 @@ class System:
     form: StateSpace
     names: tuple[Hashable, ...]
     fs: float | None
+    band: Band | None = None  # in cycles per observation
 
     @cached_property
     def conditional(self) -> list[Influence]:
@@ -80,9 +81,10 @@ class Measures:
         Returns
         -------
         DataFrame
-            Indexed by (``causing``, ``caused``), with the column ``gc``, in nats.
+            Indexed by (``causing``, ``caused``), with the column ``gc``, in nats. With a ``band``
+            it is the part of that value which the spectrum has within the band.
         """
-        return self._granger_sizes(conditional, causing, caused).to_frame()
+        return self._gc(conditional, causing, caused).to_frame()
 
     def granger_spectrum(
         self,
@@ -118,7 +120,8 @@ class Measures:
         """
         axis, cycles = self._frequency_axis(freqs, periods)
         links, influences = self._influences(conditional, causing, caused)
-        return pd.DataFrame(_spectra(influences, cycles), index=axis, columns=links)
+        spectra = within(self._system.band, cycles, _spectra(influences, cycles))
+        return pd.DataFrame(spectra, index=axis, columns=links)
 
     def band_granger(
         self,
@@ -151,6 +154,9 @@ class Measures:
             raise ValueError(
                 "A band needs two different edges, such as freqs=(8, 12) or periods=(6, 32)."
             )
+        if np.isnan(within(self._system.band, edges, edges)).any():
+            low, high = np.array(self._system.band) * (self._system.fs or 1)
+            raise ValueError(f"The edges must lie within the fitted band, {low:g} to {high:g}.")
         links, influences = self._influences(conditional, causing, caused)
 
         def along_band(share: float) -> FloatArray:
@@ -173,7 +179,7 @@ class Measures:
         Series
             Indexed by (``causing``, ``caused``); positive where that direction is the stronger.
         """
-        sizes = self._granger_sizes(conditional, None, None)
+        sizes = self._gc(conditional, None, None)
         causing, caused = sizes.index.codes
         opposite = sizes.to_numpy()[np.lexsort((causing, caused))]
         return (sizes - opposite).rename("net_gc")
@@ -222,7 +228,7 @@ class Measures:
         standard = (np.abs(system.form.spectral_factor(cycles)) ** 2).sum(axis=2)
         density = 2 * standard * system.form.scale**2 / (system.fs or 1)
         columns = pd.Index(list(system.names), tupleize_cols=False)
-        return pd.DataFrame(density, index=axis, columns=columns)
+        return pd.DataFrame(within(system.band, cycles, density), index=axis, columns=columns)
 
     def coherence(
         self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None
@@ -247,13 +253,19 @@ class Measures:
         first, second = np.triu_indices(system.form.k, 1)
         coherency = (factor @ factor.conj().swapaxes(1, 2))[:, first, second]
         columns = _pair_index(system.names, first, second, _PAIR_LEVELS)
-        return pd.DataFrame(np.minimum(np.abs(coherency) ** 2, 1), index=axis, columns=columns)
+        values = within(system.band, cycles, np.minimum(np.abs(coherency) ** 2, 1))
+        return pd.DataFrame(values, index=axis, columns=columns)
 
-    def _granger_sizes(
+    def _gc(
         self, conditional: bool, causing: Channels | None, caused: Channels | None
     ) -> pd.Series:
         links, influences = self._influences(conditional, causing, caused)
-        sizes = [size for influence in influences for size in influence.sizes()]
+        if self._system.band is None:
+            sizes = [size for influence in influences for size in influence.sizes()]
+        else:
+            low, high = self._system.band
+            cycles = low + (high - low) * (np.arange(_BAND_POINTS) + 0.5) / _BAND_POINTS
+            sizes = list(2 * (high - low) * _spectra(influences, cycles).mean(axis=0))
         return pd.Series(sizes, index=links, name="gc", dtype=float)
 
     def _link_index(self) -> pd.MultiIndex:
@@ -279,30 +291,7 @@ class Measures:
         self, freqs: ArrayLike | None, periods: ArrayLike | None
     ) -> tuple[pd.Index, FloatArray]:
         """Return the index that the user asked for, and the same in cycles per observation."""
-        fs = self._system.fs
-        rate = fs or 1.0
-        if freqs is not None and periods is not None:
-            raise ValueError("Give freqs or periods, not both.")
-        if periods is not None:
-            name, values = "period", np.atleast_1d(real_array(periods, "periods", allow_inf=True))
-            cycles = 1 / (rate * np.where(values > 0, values, np.nan))
-            unit = "observations" if fs is None else f"units of time at fs={fs:g}"
-            rule = f"periods must be at least {2 / rate:g} ({unit})"
-        else:
-            if freqs is None:
-                freqs = np.linspace(0, rate / 2, _DEFAULT_FREQUENCIES)
-            name, values = "frequency", np.atleast_1d(real_array(freqs, "freqs"))
-            cycles = values / rate
-            unit = "cycles per observation; give fs for other units" if fs is None else f"fs={fs:g}"
-            rule = f"freqs must lie from 0 to the Nyquist frequency {rate / 2:g} ({unit})"
-        if values.ndim != 1:
-            raise ValueError(
-                f"freqs and periods must be one-dimensional; got shape {values.shape}."
-            )
-        outside = ~((cycles >= 0) & (cycles <= 0.5 + 1e-12))
-        if outside.any():
-            raise ValueError(f"{rule}; got {values[outside][0]:g}.")
-        return pd.Index(values, name=name), cycles
+        return frequency_axis(self._system.fs, freqs, periods)
 
 
 def _spectra(influences: list[Influence], cycles: FloatArray) -> FloatArray:

@@ -1,29 +1,31 @@
 """A VAR with measurement noise whose parameters are known."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smkem._checks import sampling_rate, whole_number
+from smkem._checks import frequency_band, sampling_rate, whole_number
+from smkem._components.base import Component, Context, resolve_all
 from smkem._process import checks
+from smkem._process.frequencies import frequency_axis, within
 from smkem._process.measures import Measures, System
-from smkem._spectral import simulate_signal, spectral_radius
+from smkem._spectral import Blocks, simulate_noise, simulate_signal, spectral_radius
+from smkem._spectral.blocks import summed
 from smkem._spectral.state_space import StateSpace
-from smkem._spectral.var import cov_factor
-from smkem._types import FloatArray, Seed
+from smkem._types import Band, FloatArray, Seed
 
 # A computed root this near the unit circle cannot be told from one on it.
 _STABILITY_MARGIN = 1e-12
 
 
 class NoisyVARProcess(Measures):
-    """A known system: a stable VAR ``x`` that is seen through white measurement noise. ::
+    """A known system: a stable VAR ``x`` that is seen through measurement noise. ::
 
         x[t] = A1 x[t-1] + ... + Ap x[t-p] + e[t]      e ~ N(0, sigma_u)
-        y[t] = x[t] + v[t]                             v ~ N(0, noise_cov)
+        y[t] = x[t] + v[t]                             v the sum of independent sources
 
     Its measures are those of the signal ``x``; `observed` has those of ``y``. A process does not
     change: make a new one for other parameters.
@@ -35,11 +37,16 @@ class NoisyVARProcess(Measures):
     sigma_u : array_like
         Covariance of the innovations, or a vector of variances. It may be singular.
     noise_cov : array_like, optional
-        Covariance of the measurement noise, or a vector of variances. No noise by default.
+        Covariance of white measurement noise, or a vector of variances. None by default.
+    noise : list of components, optional
+        Further noise from `smkem.noise`, each with its size, such as
+        ``Colored(variance=1, ar=0.8)`` or ``Common(loadings=[1, 2])``.
     names : list, optional
         Channel names; ``y1``, ``y2``, ... by default.
     fs : float, optional
         Sampling rate. Without it frequencies are in cycles per observation.
+    band : pair of float, optional
+        Report on these frequencies only, as a fit with the same ``band`` does.
 
     Examples
     --------
@@ -56,14 +63,23 @@ class NoisyVARProcess(Measures):
         *,
         names: Iterable[Hashable] | None = None,
         fs: float | None = None,
+        noise: Sequence[Component] = (),
+        band: Band | None = None,
     ) -> None:
         self._coefs = checks.lag_matrices(coefs)
         k = self._coefs.shape[1]
         self._names = tuple(checks.channel_names(names, k))
         self._sigma_u = checks.covariance(sigma_u, "sigma_u", self._names)
-        noise_cov = np.zeros(k) if noise_cov is None else noise_cov
-        self._noise_cov = checks.covariance(noise_cov, "noise_cov", self._names)
         self._fs = sampling_rate(fs)
+        self._band = frequency_band(band, self._fs)
+        self._sources: list[tuple[str, Blocks]] = []
+        if noise_cov is not None:
+            white = checks.covariance(noise_cov, "noise_cov", self._names)
+            self._sources.append(("white", Blocks.white(white)))
+        for component in resolve_all(noise, Context(self._names, self._fs or 1.0)):
+            positions = np.array([self._names.index(name) for name in component.names])
+            self._sources.append((component.label, component.known().placed(positions, k)))
+        self._noise = summed([Blocks.white(np.zeros((k, k))), *(b for _, b in self._sources)])
         radius = spectral_radius(self._coefs)
         if radius >= 1 - _STABILITY_MARGIN:
             raise ValueError(
@@ -84,8 +100,19 @@ class NoisyVARProcess(Measures):
 
     @property
     def noise_cov(self) -> FloatArray:
-        """Covariance matrix of the measurement noise."""
-        return self._noise_cov.copy()
+        """Covariance matrix of all the measurement noise together."""
+        return self._noise.covariance()
+
+    @property
+    def has_white_noise(self) -> bool:
+        """Whether the noise, if there is any, is independent from one time to the next."""
+        return not self._noise.design.any()
+
+    @property
+    def band(self) -> Band | None:
+        """The frequencies on which it reports; None for all."""
+        rate = self._fs or 1.0
+        return None if self._band is None else (self._band[0] * rate, self._band[1] * rate)
 
     @property
     def names(self) -> list[Hashable]:
@@ -104,15 +131,42 @@ class NoisyVARProcess(Measures):
 
     @cached_property
     def _system(self) -> System:
-        return System(StateSpace.from_var(self._coefs, self._sigma_u), self._names, self._fs)
+        form = StateSpace.from_var(self._coefs, self._sigma_u)
+        return System(form, self._names, self._fs, self._band)
+
+    def noise_spectrum(
+        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Each component's power on each channel, in the units of `power`.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``frequency`` (or ``period``), with columns (``component``, ``channel``). A
+            component has zeros on the channels that it does not reach.
+        """
+        axis, cycles = frequency_axis(self._fs, freqs, periods)
+        labels = list(dict.fromkeys(label for label, _ in self._sources))
+        power = np.zeros((len(cycles), len(labels), len(self._names)))
+        for label, blocks in self._sources:
+            power[:, labels.index(label)] += np.einsum("fii->fi", blocks.spectrum(cycles)).real
+        levels = [labels, pd.Index(self.names, tupleize_cols=False)]
+        columns = pd.MultiIndex.from_product(levels, names=["component", "channel"])
+        density = 2 * power.reshape(len(cycles), -1) / (self._fs or 1)
+        return pd.DataFrame(within(self._band, cycles, density), index=axis, columns=columns)
 
     def observed(self) -> "ObservedProcess":
         """The noisy series ``y``, with the same measures, computed exactly.
 
         They are what a plain VAR of unlimited order would find in unlimited data.
         """
-        noisy = self._system.form.with_noise(self._noise_cov)
-        return ObservedProcess(System(noisy, self._names, self._fs))
+        noisy = self._system.form.with_noise(self._noise)
+        return ObservedProcess(System(noisy, self._names, self._fs, self._band))
 
     def simulate(
         self, nobs: int, trials: int | None = None, *, noise: bool = True, rng: Seed = None
@@ -140,7 +194,7 @@ class NoisyVARProcess(Measures):
         rng = np.random.default_rng(rng)
         signal = simulate_signal(self._coefs, self._sigma_u, nobs, count, rng)
         if noise:
-            signal += rng.standard_normal(signal.shape) @ cov_factor(self._noise_cov).T
+            signal += simulate_noise(self._noise, nobs, count, rng)
         frame = trials_frame(signal, self.names)
         if trials is None:
             frame.index = pd.RangeIndex(nobs, name="time")

@@ -13,7 +13,6 @@ _REWORDINGS = {
     "those that matter with test_causality()": "them with --test lr",
     "see granger_by_order()": "try a higher --order",
     "noiseless=": "--noiseless",
-    "noise_cov_type='unstructured'": "--shared-noise",
     "differencing the series": "--diff",
     "trend='ct'": "--trend ct",
     "trend='n'": "--trend n",

@@ -6,8 +6,8 @@ innovation's standard deviation.
 
 import numpy as np
 
-from smkem._spectral.state_space import ComplexArray, Response, StateSpace
-from smkem._types import FloatArray
+from smkem._spectral.state_space import Response, StateSpace
+from smkem._types import ComplexArray, FloatArray
 
 
 def transfer_function(form: StateSpace, freqs: FloatArray) -> ComplexArray:

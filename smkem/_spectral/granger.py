@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from smkem._spectral.state_space import ComplexArray, Response, StateSpace
-from smkem._types import FloatArray
+from smkem._spectral.state_space import Response, StateSpace
+from smkem._types import ComplexArray, FloatArray
 
 # Where a channel has no power of its own the measure is infinite; rounding caps it near 72.
 _SMALLEST_SHARE = float(np.finfo(float).eps) ** 2

@@ -1,8 +1,9 @@
-"""Draw trials of a stationary VAR."""
+"""Draw trials of a stationary VAR and of its noise. Every simulation runs on this recursion."""
 
 import numpy as np
 from scipy.linalg import lapack
 
+from smkem._spectral.blocks import Blocks
 from smkem._spectral.var import companion, cov_factor, standardize, stationary_cov
 from smkem._types import FloatArray, Seed
 
@@ -21,10 +22,19 @@ def simulate_signal(
     start = rng.standard_normal((trials, order * k)) @ cov_factor(state_cov).T
     shocks = rng.standard_normal((trials * nobs, k)) @ cov_factor(sigma_u).T
     history = start.reshape(trials, order, k)[:, ::-1]
-    return _run_recursion(coefs, history, shocks.reshape(trials, nobs, k)) * scale
+    return run_recursion(coefs, history, shocks.reshape(trials, nobs, k)) * scale
 
 
-def _run_recursion(coefs: FloatArray, history: FloatArray, shocks: FloatArray) -> FloatArray:
+def simulate_noise(noise: Blocks, nobs: int, trials: int, rng: np.random.Generator) -> FloatArray:
+    """Return ``(trials, nobs, channels)`` draws of a stationary process."""
+    values = rng.standard_normal((trials, nobs, len(noise.design))) @ cov_factor(noise.obs_cov).T
+    if len(noise.transition):
+        states = simulate_signal(noise.transition[None], noise.shock_cov, nobs, trials, rng)
+        values += states @ noise.design.T
+    return values
+
+
+def run_recursion(coefs: FloatArray, history: FloatArray, shocks: FloatArray) -> FloatArray:
     """Continue ``history`` with the given shocks.
 
     The recursion is a banded triangular system, so LAPACK runs the loop over time.

@@ -7,16 +7,14 @@ Leaving channels out or adding noise gives another such form, through a Riccati 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
+from smkem._spectral.blocks import Blocks, block_diagonal
 from smkem._spectral.var import companion, cov_factor, standardize, stationary_cov
-from smkem._types import FloatArray, IntArray
-
-ComplexArray = NDArray[np.complex128]
+from smkem._types import ComplexArray, FloatArray, IntArray
 
 # A singular innovation covariance is treated as the limit of regular ones: variances (in standard
 # units) and eigenvalues of the correlation matrix are raised to these.
@@ -177,24 +175,24 @@ class StateSpace:
             factor = _regular_factor(cov)
         return StateSpace(self.transition, self.design[kept], gain, factor, self.scale[kept])
 
-    def with_noise(self, noise_cov: FloatArray) -> "StateSpace":
-        """Return the form of this process plus white noise, given in the process's own units."""
-        if not noise_cov.any():
+    def with_noise(self, noise: Blocks) -> "StateSpace":
+        """Return the form of this process plus noise, given in the process's own units."""
+        variance = noise.covariance().diagonal()
+        if not variance.any():
             return self
-        scale = np.sqrt(self.scale**2 + noise_cov.diagonal())
+        scale = np.sqrt(self.scale**2 + variance)
         unit = np.where(scale > 0, scale, 1)[:, None]
         shrink = np.where(scale[:, None] > 0, self.scale[:, None] / unit, 1)
-        direct = np.hstack([shrink * self.factor, cov_factor(noise_cov) / unit])
-        loading = np.pad(self.gain @ self.factor, ((0, 0), (0, self.k)))
-        predictor = solve_predictor(self.transition, loading, shrink * self.design, direct)
-        return replace(
-            self,
-            design=predictor.design,
-            gain=predictor.gain,
-            factor=_regular_factor(predictor.excess_cov + direct @ direct.T),
-            scale=scale,
-            is_var=False,
-        )
+        transition = block_diagonal([self.transition, noise.transition])
+        design = np.hstack([shrink * self.design, noise.design / unit])
+        # The shocks are the signal's, those of the noise's states, and the white ones.
+        loading = block_diagonal([self.gain @ self.factor, cov_factor(noise.shock_cov)])
+        loading = np.pad(loading, ((0, 0), (0, self.k)))
+        unseen = np.zeros(noise.design.shape)
+        direct = np.hstack([shrink * self.factor, unseen, cov_factor(noise.obs_cov) / unit])
+        predictor = solve_predictor(transition, loading, design, direct)
+        factor = _regular_factor(predictor.excess_cov + direct @ direct.T)
+        return StateSpace(transition, design, predictor.gain, factor, scale)
 
     def spectral_factor(self, freqs: FloatArray) -> ComplexArray:
         """Return ``W`` as (frequency, channel, shock); ``W W*`` is the standardised spectrum."""

@@ -12,7 +12,7 @@ import pandas as pd
 from smkem._checks import whole_number
 from smkem._data import Dataset, check_estimable, prepare
 from smkem._estimation import yule_walker
-from smkem._estimation.recording import Recording
+from smkem._likelihood.recording import Recording
 from smkem._process import Measures, NoisyVARProcess, System
 from smkem._spectral import spectral_radius
 from smkem._types import FloatArray

@@ -12,9 +12,9 @@ from scipy import stats
 
 from smkem._checks import whole_number
 from smkem._estimation import yule_walker
-from smkem._estimation.recording import Recording
-from smkem._estimation.windows import complete_stretches
 from smkem._inference.percentiles import percentile_limits, warn_if_too_few
+from smkem._likelihood.kalman.windows import complete_stretches
+from smkem._likelihood.recording import Recording
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar
 from smkem._spectral.granger import Influence, link_spectra
 from smkem._spectral.state_space import StateSpace

@@ -11,8 +11,8 @@ import numpy as np
 from smkem._checks import whole_number
 from smkem._data import Dataset
 from smkem._estimation.recipe import textbook_em
-from smkem._estimation.recording import Recording
 from smkem._estimation.yule_walker import lagged_covariance
+from smkem._likelihood.recording import Recording
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._process import Measures, NoisyVARProcess, System
 from smkem._types import FloatArray

@@ -125,6 +125,8 @@ def newbold_map(
         Indexed by ``lag``.
     """
     first, second = _pair(process, channels)
+    if not process.has_white_noise:
+        raise ValueError("Newbold's map needs white noise, and this process has coloured noise.")
     if process.noise_cov[first, second]:
         raise ValueError(
             "Newbold's map needs uncorrelated noise on the two channels, and this noise_cov has a "

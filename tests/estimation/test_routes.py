@@ -8,14 +8,30 @@ import pytest
 from numpy.testing import assert_allclose
 
 from smkem import NoisyVARProcess
-from smkem._estimation import batches, signals, sweeps
-from smkem._estimation.estep import expectations, loglike
-from smkem._estimation.information import fisher_information
-from smkem._estimation.mstep import maximization
+from smkem._components.base import Context
+from smkem._components.signal import Signal, var_m_step
+from smkem._components.structure import Structure
+from smkem._components.white import White, white_m_step
 from smkem._estimation.objective import Objective, Problem
-from smkem._estimation.parameters import Parameters, Structure
-from smkem._estimation.recording import Recording
-from smkem._estimation.sample import Source
+from smkem._likelihood.kalman import batches, signals, sweeps
+from smkem._likelihood.kalman.exact import ExactLikelihood
+from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.recording import Recording
+from smkem.noise import Blocks
+
+
+def white_model(mean, stacked, sigma, noise):
+    """The parameters of a VAR with unstructured white noise."""
+    context = Context(tuple(range(len(sigma))))
+    signal = Signal(order=stacked.shape[1] // len(sigma)).resolved(context)
+    white = White(cov_type="unstructured").resolved(context)
+    root = white.root.values(noise) if noise.any() else white.start(noise.diagonal())
+    structure = Structure(context.names, mean.shape[1], signal, (white,))
+    return structure.at(np.concatenate([mean.ravel(), signal.values(stacked, sigma), root]))
+
+
+def expectations(parameters, sample, moments=False):
+    return sample.expectations(parameters, moments=moments)
 
 
 def setting(lengths, *, radius=0.8, noise_scale=1.0, gaps=(), channels=2, order=2):
@@ -27,17 +43,22 @@ def setting(lengths, *, radius=0.8, noise_scale=1.0, gaps=(), channels=2, order=
         trials[trial][rows, channel] = np.nan
     exog = [rng.normal(size=(length, 1)) for length in lengths]
     mean = rng.normal(size=(channels, 3)) / 10
-    parameters = Parameters(mean, np.hstack(list(coefs)), sigma, noise * noise_scale)
-    return parameters, Source(Recording(trials, "ct", exog))
+    parameters = white_model(mean, np.hstack(list(coefs)), sigma, noise * noise_scale)
+    return parameters, ExactLikelihood(Recording(trials, "ct", exog))
 
 
 def assert_same(first, second):
     assert first.loglike == pytest.approx(second.loglike, rel=1e-10)
-    assert first.transitions == second.transitions
-    assert_allclose(first.state_moment, second.state_moment, rtol=1e-8)
-    for part in ("mean", "stacked", "sigma", "noise"):
-        expected = getattr(second.score, part)
-        assert_allclose(getattr(first.score, part), expected, atol=1e-8 * np.abs(expected).max())
+    assert first.moments[0].transitions == second.moments[0].transitions
+    assert_allclose(first.moments[0].states, second.moments[0].states, rtol=1e-8)
+
+    def scores(expected):
+        signal = expected.scores[0]
+        top = signal.transition[: len(signal.state_cov)]
+        return expected.mean_score, top, signal.state_cov, signal.obs_cov
+
+    for found, expected in zip(scores(first), scores(second), strict=True):
+        assert_allclose(found, expected, atol=1e-8 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(
@@ -56,14 +77,14 @@ def test_windows_agree_with_the_exact_pass(arguments):
     parameters, source = setting(**arguments)
     fast = source.sample_for(parameters)
     assert fast.windows is not None
-    exact = expectations(parameters, source.exact, moments=True)
+    exact = expectations(parameters, source.whole, moments=True)
     assert_same(expectations(parameters, fast, moments=True), exact)
-    assert loglike(parameters, fast) == pytest.approx(exact.loglike, rel=1e-10)
+    assert source.loglike(parameters) == pytest.approx(exact.loglike, rel=1e-10)
 
 
 def test_a_slowly_forgetting_model_takes_the_exact_pass():
     _, source = setting([3000], channels=1, order=1)
-    slow = Parameters(np.zeros((1, 3)), np.array([[0.999]]), np.array([[1e-5]]), np.eye(1))
+    slow = white_model(np.zeros((1, 3)), np.array([[0.999]]), np.array([[1e-5]]), np.eye(1))
     assert source.sample_for(slow).windows is None
 
 
@@ -78,31 +99,32 @@ def test_the_size_of_a_compressed_sample_does_not_grow_with_the_data():
 
 def test_pseudo_trials_agree_with_real_ones(monkeypatch):
     parameters, source = setting([6] * 40)
-    assert source.exact.batches[0].columns < 40
+    assert source.whole.batches[0].columns < 40
     monkeypatch.setattr(batches, "_MAX_SCATTER_SIDE", 0)
-    plain = Source(source.recording).exact
+    plain = ExactLikelihood(source.recording).whole
     assert plain.batches[0].columns == 40
-    assert_same(*(expectations(parameters, s, moments=True) for s in (source.exact, plain)))
+    assert_same(*(expectations(parameters, s, moments=True) for s in (source.whole, plain)))
 
 
 def test_streamed_blocks_agree_with_one_stored_pass(monkeypatch):
     parameters, source = setting([150, 150, 97], gaps=[(0, slice(30, 35), 0), (2, 64, 1)])
-    whole = expectations(parameters, source.exact, moments=True)
-    outputs = (signals.smoothed_signal, signals.smoothed_variance)
-    expected = [np.vstack(output(parameters, source)) for output in outputs]
+    whole = expectations(parameters, source.whole, moments=True)
+    outputs = (signals.smoothed_mean, signals.smoothed_variance)
+    arguments = Filter.of(parameters), source.recording, signals.signal_design(parameters)
+    expected = [np.vstack(output(*arguments)) for output in outputs]
     monkeypatch.setattr(sweeps, "BLOCK_ELEMENTS", 1)
     monkeypatch.setattr(batches, "_STORED_ELEMENTS", 0)
-    sample = Source(source.recording).exact
+    sample = ExactLikelihood(source.recording).whole
     assert all(isinstance(batch, batches.StreamedBatch) for batch in sample.batches)
     assert_same(expectations(parameters, sample, moments=True), whole)
     for output, values in zip(outputs, expected, strict=True):
-        assert_allclose(np.vstack(output(parameters, source)), values, atol=1e-12)
+        assert_allclose(np.vstack(output(*arguments)), values, atol=1e-12)
 
 
 def test_the_m_step_is_the_textbook_one():
     rng = np.random.default_rng(1)
     coefs, sigma, noise = dense.random_system(rng, 2, 1)
-    source = Source(Recording([rng.normal(size=(12, 2))], "n"))
+    source = ExactLikelihood(Recording([rng.normal(size=(12, 2))], "n"))
     data = source.recording.read(*source.recording.whole_trials)
     mean, cov = dense.smooth(data, coefs, sigma, noise)
     second = (cov + np.outer(mean, mean)).reshape(12, 2, 12, 2)
@@ -112,34 +134,34 @@ def test_the_m_step_is_the_textbook_one():
     transition = cross @ np.linalg.inv(past)
     left = (data - mean).T @ (data - mean) + np.einsum("titj->ij", cov.reshape(12, 2, 12, 2))
 
-    current = Parameters(np.zeros((2, 0)), coefs[0], sigma, noise)
-    expected = expectations(current, source.exact, moments=True)
-    updated = maximization(current, expected.transition_score, expected)
-    assert_allclose(updated.stacked, transition, rtol=1e-9)
-    assert_allclose(updated.sigma, (now - transition @ cross.T) / 11, rtol=1e-9)
-    assert_allclose(updated.noise, left / 12, rtol=1e-9)
+    current = white_model(np.zeros((2, 0)), coefs[0], sigma, noise)
+    expected = expectations(current, source.whole, moments=True)
+    score, moments = expected.transition_scores[0], expected.moments[0]
+    new_stacked, new_sigma = var_m_step(coefs[0], sigma, score, moments)
+    assert_allclose(new_stacked, transition, rtol=1e-9)
+    assert_allclose(new_sigma, (now - transition @ cross.T) / 11, rtol=1e-9)
+    assert_allclose(white_m_step(noise, score.obs_cov, moments.rows), left / 12, rtol=1e-9)
 
 
 def test_whittle_information_approaches_the_hessian_on_a_long_series():
     coefs, sigma, noise = dense.random_system(np.random.default_rng(2), 2, 2)
     data = NoisyVARProcess(coefs, sigma, noise).simulate(400_000, rng=3).to_numpy()
-    source = Source(Recording([data]))
+    source = ExactLikelihood(Recording([data]))
     scale = source.recording.scaling.channel
     units = np.outer(scale, scale)
     stacked = np.hstack(list(coefs * scale / scale[:, None]))
-    truth = Parameters(np.zeros((2, 1)), stacked, sigma / units, noise / units)
-    structure = Structure(2, 2, 1, (0, 1), diagonal_noise=False)
-    objective = Objective(Problem.unconstrained(structure, False), source.sample_for(truth))
-    point = objective.at(structure.pack(truth))
-    information = fisher_information(structure, point.theta, objective.sample)
+    truth = white_model(np.zeros((2, 1)), stacked, sigma / units, noise / units)
+    objective = Objective(Problem.unconstrained(truth.structure, False), source.sample_for(truth))
+    point = objective.at(truth.theta)
+    information = objective.sample.information(point.evaluation)
     size = np.sqrt(np.outer(information.diagonal(), information.diagonal()))
     assert_allclose(-objective.hessian(point) / size, information / size, atol=0.03)
 
 
 def test_the_penalty_has_its_documented_value_and_gradient():
     coefs, sigma, noise = dense.random_system(np.random.default_rng(4), 3, 2)
-    structure = Structure(3, 2, 0, (0, 1, 2), diagonal_noise=False)
-    theta = structure.pack(Parameters(np.zeros((3, 0)), np.hstack(list(coefs)), sigma, noise))
+    parameters = white_model(np.zeros((3, 0)), np.hstack(list(coefs)), sigma, noise)
+    structure, theta = parameters.structure, parameters.theta
     penalty = Problem.unconstrained(structure, True).penalty
     value, gradient = penalty(theta)
     correlation = sigma / np.sqrt(np.outer(sigma.diagonal(), sigma.diagonal()))
@@ -149,5 +171,6 @@ def test_the_penalty_has_its_documented_value_and_gradient():
     steps = 1e-6 * np.eye(len(theta))
     numeric = [(penalty(theta + step)[0] - penalty(theta - step)[0]) / 2e-6 for step in steps]
     assert_allclose(gradient, numeric, atol=1e-6)
-    as_matrices = penalty.added_to(structure.unpack(0 * theta), structure.unpack(theta))
-    assert_allclose(structure.gradient(theta, as_matrices), numeric, atol=1e-6)
+    own, nothing = structure.parts[0].span, Blocks(*np.zeros((1, 6, 6)), *np.zeros((3, 3, 3)))
+    as_matrices = structure.signal.with_penalty(theta[own], nothing)
+    assert_allclose(structure.signal.gradient(theta[own], as_matrices), numeric[own], atol=1e-6)

@@ -208,7 +208,7 @@ def test_exports_keep_names_as_text(series):
 def test_results_are_lazy(series):
     results = NoisyVAR(series, 2).fit()
     assert isinstance(results, MLEResults)
-    assert not {"_denoised", "_innovations", "_default_covariance", "_runs"} & set(vars(results))
+    assert not {"residuals", "default_covariance", "states"} & set(vars(results._solution))
 
 
 def test_saved_results_come_back_whole(series, tmp_path):

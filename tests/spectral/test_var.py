@@ -6,7 +6,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 from smkem._spectral import companion, simulate_signal, spectral_radius, stationary_cov
-from smkem._spectral.simulate import _run_recursion
+from smkem._spectral.simulate import run_recursion
 
 COEFS = np.array([[[0.8, 0.16], [0.1, 0.9]], [[-0.5, -0.2], [0, -0.5]]])
 SIGMA = np.array([[0.7, 0.4], [0.4, 1]])
@@ -53,7 +53,7 @@ def test_stationary_cov_refuses_an_unstable_transition(transition):
 def test_banded_recursion_equals_a_loop_across_stretches(nobs, monkeypatch):
     monkeypatch.setattr("smkem._spectral.simulate._BAND_ENTRIES", 1)
     path = np.random.default_rng(0).standard_normal((3, nobs + 2, 2))
-    solved = _run_recursion(COEFS, path[:, :2], path[:, 2:])
+    solved = run_recursion(COEFS, path[:, :2], path[:, 2:])
     for t in range(2, nobs + 2):
         path[:, t] += path[:, t - 1] @ COEFS[0].T + path[:, t - 2] @ COEFS[1].T
     assert_allclose(solved, path[:, 2:], atol=1e-12)

@@ -1,0 +1,111 @@
+"""One source of noise that reaches several channels at the same instant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from smkem._components import shelves
+from smkem._components.base import Component, Context, Parameter, Penalty, Spectrum
+from smkem._components.white import White
+from smkem._spectral import Blocks
+from smkem._types import BoolArray, FloatArray
+
+_STEP_PRECISION = 0.5
+_LOADING_PRECISION = 4.0
+# At zero loadings the gradient vanishes, so a fit that got there could never leave.
+_BARRIER = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Common(Component):
+    """One source that the channels share, such as a reference electrode: ``v[t] = loadings c[t]``.
+
+    The source has unit variance, so a ``loading`` is the standard deviation that it adds to a
+    channel. With two channels the data fix little more than the product of the two.
+
+    Parameters
+    ----------
+    channels : list, optional
+        The channels that it reaches, at least two; by default all.
+    colored : bool
+        Whether the source has a smooth spectrum like that of `Colored`, or is white.
+    corners : list of float, optional
+        As in `Colored`.
+    loadings : float or list, optional
+        Its size in a `NoisyVARProcess`. A `NoisyVAR` estimates it, and the colour too.
+    steps, ar : list of float, optional
+        Its colour in a `NoisyVARProcess`, as in `Colored`; white by default.
+    """
+
+    colored: bool = True
+    corners: Sequence[float] | None = None
+    loadings: Any = None
+    steps: Sequence[float] | None = None
+    ar: Any = None
+
+    def resolved(self, context: Context) -> Self:
+        resolved = super().resolved(context)
+        if len(resolved.names) < 2:
+            raise ValueError(
+                "Common needs at least two channels: on one it cannot be told apart from that "
+                "channel's own noise. Use Colored or White."
+            )
+        corners = shelves.resolved_corners(self.corners, context) if self.colored else ()
+        return replace(resolved, corners=corners)
+
+    def overlap(self, other: Component) -> str | None:
+        is_within = set(self.names) <= set(other.names)
+        if isinstance(other, White) and other.cov_type != "diagonal" and is_within:
+            return "unstructured white noise is shared already. Keep one of them"
+        return super().overlap(other)
+
+    @cached_property
+    def _cycles(self) -> FloatArray:
+        return np.asarray(np.array(self.corners, dtype=float) / self.fs)
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        loadings = [
+            Parameter(f"{self.label}.loading.{name}", unit, precision=_LOADING_PRECISION)
+            for name, unit in zip(self.names, scale, strict=True)
+        ]
+        return loadings + [
+            Parameter(f"{self.label}.step{number + 1}", precision=_STEP_PRECISION)
+            for number in range(len(self._cycles))
+        ]
+
+    def start(self, variance: FloatArray) -> FloatArray:
+        return np.pad(np.sqrt(variance), (0, len(self._cycles)))
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        loadings, steps = np.split(values, [len(self.names)])
+        if not self.colored:
+            return Blocks.white(np.outer(loadings, loadings))
+        return shelves.shelf_blocks(steps, self._cycles, loadings)
+
+    def known(self) -> Blocks:
+        loadings = self.per_channel(self.loadings, "loadings", signed=True)
+        return shelves.known_source(self.steps, self.ar, self._cycles, loadings)
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        count = len(self.names)
+        loadings, steps = values[:count].astype(complex), values[None, count:]
+        shape, log_slopes = shelves.shelf_spectrum(steps, self._cycles, freqs)
+        shaped = (shape * loadings)[:, :, None]
+        left = np.empty((len(freqs), count, len(values)), complex)
+        left[:, :, :count], left[:, :, count:] = np.eye(count), loadings[:, None] * log_slopes / 2
+        return Spectrum(shaped * loadings, left, np.broadcast_to(shaped, left.shape))
+
+    def joint_penalty(self, values: FloatArray) -> Penalty:
+        loadings = np.where(np.arange(len(values)) < len(self.names), values, 0)
+        size = loadings @ loadings + 1e-300
+        gradient = 2 * _BARRIER * loadings / size
+        return Penalty(_BARRIER * float(np.log(size)), gradient, gradient**2 / (2 * _BARRIER))
+
+    def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
+        count, values = len(self.names), values.copy()
+        if movable[:count].all() and values[np.argmax(np.abs(values[:count]))] < 0:
+            values[:count] *= -1
+        return values

@@ -1,0 +1,207 @@
+"""Rhythms of a channel's own, as stochastic cycles (Harvey 1989): a broad peak or a narrow line.
+
+A cycle's peak is ``bandwidth`` wide at half its height, and its autocovariance is
+
+    variance * exp(-pi * bandwidth * |lag|) * cos(2 pi * frequency * lag)
+"""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import expit, logit
+
+from smkem._components.base import Component, Context, Parameter, Spectrum
+from smkem._spectral.blocks import Blocks, side_by_side
+from smkem._types import FloatArray
+
+# In cycles per observation: a line's phase holds for some three thousand points.
+_LINE_WIDTH = 1e-4
+_FREQUENCY_PRECISION = 10.0
+_BANDWIDTH_PRECISION = 1.0
+
+
+def _cycle(size: float, frequency: float, bandwidth: float) -> Blocks:
+    radius, angle = np.exp(-np.pi * bandwidth), 2 * np.pi * frequency
+    cos, sin = radius * np.cos(angle), radius * np.sin(angle)
+    shocks = -np.expm1(-2 * np.pi * bandwidth) * np.eye(2)
+    return Blocks(
+        np.array([[cos, sin], [-sin, cos]]), shocks, np.array([[size, 0]]), np.zeros((1, 1))
+    )
+
+
+def cycle_spectrum(
+    frequency: FloatArray, bandwidth: FloatArray, freqs: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Spectra of unit variance as (frequency, cycle), and their slopes by the two arguments."""
+    radius, loss = np.exp(-np.pi * bandwidth), -np.expm1(-np.pi * bandwidth)
+    angles = np.pi * (frequency + np.multiply.outer([1, -1], freqs)[:, :, None])
+    squares = np.sin(angles) ** 2
+    distance = loss**2 + 4 * radius * squares
+    kernel = loss * (1 + radius) / distance
+    by_frequency = -4 * np.pi * radius * np.sin(2 * angles) * kernel / distance
+    by_bandwidth = 2 * np.pi * radius * (radius + kernel * (2 * squares - loss)) / distance
+    return kernel.mean(axis=0), by_frequency.mean(axis=0), by_bandwidth.mean(axis=0)
+
+
+def _checked(value: Any, argument: str, fs: float, *, closed: bool = False) -> float:
+    if not isinstance(value, Real) or not (
+        0 < float(value) < fs / 2 or (closed and value == fs / 2)
+    ):
+        raise ValueError(
+            f"{argument} must lie between 0 and the Nyquist frequency {fs / 2:g}; got {value!r}. "
+            "Frequencies are in the units of fs, or in cycles per observation without it."
+        )
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Peak(Component):
+    """A rhythm of each channel's own, such as alpha in an EEG, that drives nothing.
+
+    Each channel has a ``variance``, a ``frequency`` and a ``bandwidth``, the peak's width at half
+    its height.
+
+    Parameters
+    ----------
+    frequency : float, optional
+        Where the peak is looked for, in the units of ``fs``; by default at the most prominent one
+        of the periodogram.
+    bandwidth : float, optional
+        The width to start from; by default a quarter of the frequency.
+    channels : name or list, optional
+        The channels that it reaches; by default all.
+    variance : float or list, optional
+        Its size in a `NoisyVARProcess`, where the frequency and the bandwidth hold as given.
+
+    References
+    ----------
+    Harvey, A. C. (1989). Forecasting, Structural Time Series Models and the Kalman Filter.
+    """
+
+    frequency: float | None = None
+    bandwidth: float | None = None
+    variance: Any = None
+
+    def resolved(self, context: Context) -> Self:
+        given = self.frequency
+        if given is None and context.find_peak is not None:
+            given = context.find_peak() * context.fs
+        frequency = _checked(given, "A Peak's frequency", context.fs)
+        width = frequency / 4 if self.bandwidth is None else self.bandwidth
+        bandwidth = _checked(width, "A Peak's bandwidth", context.fs)
+        return replace(super().resolved(context), frequency=frequency, bandwidth=bandwidth)
+
+    @property
+    def _centre(self) -> tuple[float, float]:
+        """The free values of the given frequency and bandwidth."""
+        assert self.frequency is not None
+        assert self.bandwidth is not None
+        return logit(2 * self.frequency / self.fs), np.log(self.bandwidth / self.fs)
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        (place, width), label, fs = self._centre, self.label, self.fs
+        return [
+            parameter
+            for name, unit in zip(self.names, scale, strict=True)
+            for parameter in (
+                Parameter.variance(f"{label}.variance.{name}", unit),
+                Parameter(
+                    f"{label}.frequency.{name}", fs / 2, "logistic", place, _FREQUENCY_PRECISION
+                ),
+                Parameter(f"{label}.bandwidth.{name}", fs, "exp", width, _BANDWIDTH_PRECISION),
+            )
+        ]
+
+    def start(self, variance: FloatArray) -> FloatArray:
+        return np.array([[size, *self._centre] for size in np.sqrt(variance)]).ravel()
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        rows = values.reshape(-1, 3)
+        return side_by_side([_cycle(size, expit(x) / 2, np.exp(y)) for size, x, y in rows])
+
+    def known(self) -> Blocks:
+        return self.blocks(self.start(self.per_channel(self.variance, "variance")))
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        size, place, width = values.reshape(-1, 3).T
+        frequency, bandwidth = expit(place) / 2, np.exp(width)
+        shape, by_frequency, by_bandwidth = cycle_spectrum(frequency, bandwidth, freqs)
+        slopes = [
+            2 * size * shape,
+            size**2 * frequency * (1 - 2 * frequency) * by_frequency,
+            size**2 * bandwidth * by_bandwidth,
+        ]
+        return Spectrum.diagonal(size**2 * shape, np.stack(slopes, axis=2))
+
+
+@dataclass(frozen=True)
+class Line(Component):
+    """A sinusoid such as the mains, with its own amplitude and phase in each channel and trial.
+
+    Each channel has a ``variance``, half the squared amplitude. The spectral likelihood takes the
+    sinusoid out by least squares and leaves out the frequencies next to it, so there the variances
+    have no standard errors.
+
+    Parameters
+    ----------
+    frequency : float, optional
+        In the units of ``fs``; one above the Nyquist frequency is aliased. By default that of the
+        strongest line in the periodogram.
+    bandwidth : float, optional
+        How far the frequency wanders; by default a ten-thousandth of ``fs``.
+    channels : name or list, optional
+        The channels that it reaches; by default all.
+    variance : float or list, optional
+        Its size in a `NoisyVARProcess`. A `NoisyVAR` estimates it.
+    """
+
+    frequency: float | None = None
+    bandwidth: float | None = None
+    variance: Any = None
+
+    start_share: ClassVar[float] = 0.1
+
+    def resolved(self, context: Context) -> Self:
+        given, fs = self.frequency, context.fs
+        if given is None and context.find_line is not None:
+            given = context.find_line() * fs
+        if isinstance(given, Real) and fs / 2 < given < np.inf and fs != 1:
+            given = abs(given - fs * round(given / fs))
+        frequency = _checked(given, "A Line's frequency", fs, closed=True)
+        width = _LINE_WIDTH * fs if self.bandwidth is None else self.bandwidth
+        bandwidth = _checked(width, "A Line's bandwidth", fs)
+        return replace(super().resolved(context), frequency=frequency, bandwidth=bandwidth)
+
+    def overlap(self, other: Component) -> str | None:
+        ((frequency, width),) = self.lines
+        if any(abs(frequency - place) < width for place, _ in other.lines):
+            return "they have the same frequency, at least once it is aliased. Keep one of them"
+        return None
+
+    @property
+    def lines(self) -> tuple[tuple[float, float], ...]:
+        assert self.frequency is not None
+        assert self.bandwidth is not None
+        return ((self.frequency / self.fs, self.bandwidth / self.fs),)
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        return [
+            Parameter.variance(f"{self.label}.variance.{name}", unit)
+            for name, unit in zip(self.names, scale, strict=True)
+        ]
+
+    def start(self, variance: FloatArray) -> FloatArray:
+        return np.sqrt(variance)
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        return side_by_side([_cycle(size, *self.lines[0]) for size in values])
+
+    def known(self) -> Blocks:
+        return self.blocks(self.start(self.per_channel(self.variance, "variance")))
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        frequency, bandwidth = np.array(self.lines).T
+        shape = cycle_spectrum(frequency, bandwidth, freqs)[0]
+        return Spectrum.diagonal(values**2 * shape, (2 * values * shape)[:, :, None])

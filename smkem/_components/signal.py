@@ -1,0 +1,159 @@
+"""The signal: a vector autoregression.
+
+Its part of the weak penalty, on channels scaled to unit variance, is
+
+    0.25 log|Sigma| + 2 log|corr(Sigma)| - 0.5 sum(lag^2 |A_lag|^2)
+
+Where noise and signal are hard to tell apart, the likelihood has a flat ridge that ends at a
+singular Sigma, and Granger causality collapses there. The penalty keeps the estimate off that end.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from smkem._components.base import Component, Moments, Parameter, Penalty, Spectrum
+from smkem._components.roots import CovarianceRoot
+from smkem._spectral import Blocks
+from smkem._types import BoolArray, FloatArray, IntArray
+
+_SIGMA_WEIGHT = 0.25
+_CORRELATION_WEIGHT = 2.0
+
+
+def var_blocks(stacked: FloatArray, sigma: FloatArray) -> Blocks:
+    """The companion form, from the lag matrices side by side."""
+    channels, states = stacked.shape
+    transition = np.eye(states, k=-channels)
+    transition[:channels] = stacked
+    return Blocks(transition, sigma, np.eye(channels, states), np.zeros((channels, channels)))
+
+
+def by_lag(stacked: FloatArray) -> FloatArray:
+    """Lag matrices that stand side by side, as ``[lag, caused, causing]``."""
+    return stacked.reshape(len(stacked), -1, len(stacked)).transpose(1, 0, 2)
+
+
+def var_m_step(
+    stacked: FloatArray, sigma: FloatArray, score: Blocks, moments: Moments, step: float = 1.0
+) -> tuple[FloatArray, FloatArray]:
+    """The M-step, written as the score scaled by the complete-data information.
+
+    With the transitions' score it is the textbook M-step. With the whole score, the stationary
+    start's and the penalty's parts included, its fixed point is the true optimum.
+    """
+    change = np.linalg.solve(moments.states, (sigma @ score.transition[: len(sigma)]).T).T
+    explained = change @ moments.states @ change.T
+    sigma_change = (2 * sigma @ score.state_cov @ sigma - explained) / moments.transitions
+    return stacked + step * change, sigma + step * (sigma_change + sigma_change.T) / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal(Component):
+    """Its values are each equation's coefficients by lag, then the innovations' root."""
+
+    order: int
+    diagonal: bool = False
+
+    is_noise: ClassVar[bool] = False
+
+    @cached_property
+    def root(self) -> CovarianceRoot:
+        return CovarianceRoot(len(self.names), self.diagonal)
+
+    @cached_property
+    def coefficients(self) -> int:
+        return len(self.names) ** 2 * self.order
+
+    @cached_property
+    def _ridge(self) -> FloatArray:
+        """The penalty's precision for each coefficient of an equation."""
+        return np.arange(1.0, self.order + 1).repeat(len(self.names)) ** 2
+
+    def stacked(self, values: FloatArray) -> FloatArray:
+        return values[: self.coefficients].reshape(len(self.names), -1)
+
+    def sigma(self, values: FloatArray) -> FloatArray:
+        return self.root.covariance(values[self.coefficients :])
+
+    def values(self, stacked: FloatArray, sigma: FloatArray) -> FloatArray:
+        return np.concatenate([stacked.ravel(), self.root.values(sigma)])
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        names, count = self.names, len(self.names)
+        coefs = [
+            Parameter(
+                f"L{column // count + 1}.{names[column % count]}.{caused}",
+                scale[row] / scale[column % count],
+                precision=precision,
+            )
+            for row, caused in enumerate(names)
+            for column, precision in enumerate(self._ridge)
+        ]
+        # Both log-determinants are sums of log pivots; `joint_penalty` has the rest.
+        barrier = 2 * (_SIGMA_WEIGHT + _CORRELATION_WEIGHT)
+        return coefs + self.root.parameters(names, scale, "sigma2", "", barrier)
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        return var_blocks(self.stacked(values), self.sigma(values))
+
+    @cached_property
+    def _cells(self) -> IntArray:
+        count = len(self.names)
+        cells = np.arange(count**2 * (self.order + 1)).reshape(count, -1)
+        return np.concatenate([cells[:, :-count].ravel(), cells[:, -count:][self.root.entries]])
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        count = len(self.names)
+        shifts = np.exp(-2j * np.pi * freqs[:, None] * np.arange(1, self.order + 1))
+        lagged = shifts @ by_lag(self.stacked(values)).reshape(self.order, -1)
+        polynomial = np.eye(count) - lagged.reshape(-1, count, count)
+        transfer = np.asarray(np.linalg.inv(polynomial), dtype=complex)
+        root = self.root.matrix(values[self.coefficients :])
+        shaped = (transfer.reshape(-1, count) @ root).reshape(transfer.shape)
+        density = shaped @ shaped.conj().swapaxes(1, 2)
+        right = np.empty((len(freqs), count, self.order + 1, count), complex)
+        np.multiply(shifts.conj()[:, None, :, None], density[:, :, None], out=right[:, :, :-1])
+        right[:, :, -1] = shaped
+        return Spectrum(density, transfer, right.reshape(len(freqs), count, -1), cells=self._cells)
+
+    def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
+        root = self.root.gradient(values[self.coefficients :], score.state_cov)
+        return np.concatenate([score.transition[: len(self.names)].ravel(), root])
+
+    def joint_penalty(self, values: FloatArray) -> Penalty:
+        (rows, columns), root = self.root.entries, values[self.coefficients :]
+        variances = np.bincount(rows, root**2)
+        if not variances.all():
+            raise np.linalg.LinAlgError("The penalty is infinite at a singular covariance.")
+        gradient, curvature = np.zeros((2, len(values)))
+        bend = 2 * _CORRELATION_WEIGHT / variances[rows]
+        gradient[self.coefficients :] = -bend * root
+        curvature[self.coefficients :] = np.where(rows == columns, -bend, bend)
+        return Penalty(-_CORRELATION_WEIGHT * float(np.log(variances).sum()), gradient, curvature)
+
+    def with_penalty(self, values: FloatArray, score: Blocks) -> Blocks:
+        """The score of the matrices, with the penalty's part added."""
+        stacked, sigma = self.stacked(values), self.sigma(values)
+        of_sigma = (_SIGMA_WEIGHT + _CORRELATION_WEIGHT) * np.linalg.inv(sigma)
+        of_sigma -= np.diag(_CORRELATION_WEIGHT / sigma.diagonal())
+        of_lags = score.transition[: len(sigma)] - self._ridge * stacked
+        return Blocks(of_lags, score.state_cov + of_sigma, score.design, score.obs_cov)
+
+    def em_step(
+        self, values: FloatArray, score: Blocks, moments: Moments, step: float, penalised: bool
+    ) -> FloatArray:
+        score = self.with_penalty(values, score) if penalised else score
+        return self.values(
+            *var_m_step(self.stacked(values), self.sigma(values), score, moments, step)
+        )
+
+    def root_curvature(self, score: Blocks) -> FloatArray:
+        return self.root.curvature(score.state_cov)
+
+    def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
+        split = self.coefficients
+        root = self.root.with_positive_pivots(values[split:], movable[split:])
+        return np.concatenate([values[:split], root])

@@ -1,0 +1,258 @@
+"""A model as the sum of its components, and the layout of the vector ``theta`` that is optimised.
+
+``theta`` holds the mean's coefficients, channel by channel, and then each component's free values.
+All of it is on standardized channels.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from smkem._checks import listing
+from smkem._components.base import Component, Parameter, Spectrum
+from smkem._components.signal import Signal, by_lag
+from smkem._components.white import White
+from smkem._spectral import Blocks
+from smkem._spectral.blocks import summed
+from smkem._types import BoolArray, FloatArray, IntArray
+
+
+class Part(NamedTuple):
+    """A component with its place in ``theta`` and among the channels."""
+
+    component: Component
+    span: slice
+    positions: IntArray
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Which parameters exist. The components are resolved, and the signal comes first."""
+
+    names: tuple[Hashable, ...]
+    regressors: int
+    signal: Signal
+    others: tuple[Component, ...] = ()
+
+    @property
+    def channels(self) -> int:
+        return len(self.names)
+
+    @property
+    def order(self) -> int:
+        return self.signal.order
+
+    def with_order(self, order: int) -> "Structure":
+        return replace(self, signal=replace(self.signal, order=order))
+
+    @cached_property
+    def _layout(self) -> tuple[list[Part], list[Parameter]]:
+        parts = []
+        specs = [Parameter(f"mean.{number}") for number in range(self.mean_part.stop)]
+        for component in (self.signal, *self.others):
+            positions = np.array([self.names.index(name) for name in component.names])
+            own = component.parameters(np.ones(len(positions)))
+            parts.append(Part(component, slice(len(specs), len(specs) + len(own)), positions))
+            specs += own
+        return parts, specs
+
+    @property
+    def parts(self) -> list[Part]:
+        return self._layout[0]
+
+    @property
+    def specs(self) -> list[Parameter]:
+        """One for each element of ``theta``."""
+        return self._layout[1]
+
+    @cached_property
+    def noise_parts(self) -> list[Part]:
+        return [part for part in self.parts if part.component.is_noise]
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.specs)
+
+    @cached_property
+    def mean_part(self) -> slice:
+        return slice(0, self.channels * self.regressors)
+
+    @cached_property
+    def coef_part(self) -> slice:
+        return slice(self.mean_part.stop, self.mean_part.stop + self.signal.coefficients)
+
+    @cached_property
+    def sigma_part(self) -> slice:
+        return slice(self.coef_part.stop, self.parts[0].span.stop)
+
+    @cached_property
+    def noise_part(self) -> slice:
+        return slice(self.sigma_part.stop, self.size)
+
+    @cached_property
+    def coef_positions(self) -> IntArray:
+        """Positions in ``theta``, as ``[lag, caused, causing]``."""
+        positions, count = np.arange(self.size)[self.coef_part], len(self.signal.names)
+        return positions.reshape(count, self.order, count).transpose(1, 0, 2)
+
+    @cached_property
+    def pivots(self) -> IntArray:
+        """Positions of the roots of variances, and of the diagonals of covariances' roots."""
+        return np.flatnonzero(
+            [spec.barrier > 0 or spec.transform == "square" for spec in self.specs]
+        )
+
+    @cached_property
+    def sigma_pivots(self) -> IntArray:
+        return np.asarray(self.pivots[self.pivots < self.sigma_part.stop])
+
+    @cached_property
+    def noise_pivots(self) -> IntArray:
+        return np.asarray(self.pivots[self.pivots >= self.sigma_part.stop])
+
+    @cached_property
+    def noisy(self) -> tuple[int, ...]:
+        """The channels that some noise reaches."""
+        return tuple(sorted({int(i) for part in self.noise_parts for i in part.positions}))
+
+    @cached_property
+    def is_white(self) -> bool:
+        """Whether all of its noise, if it has any, is `White`."""
+        return all(isinstance(part.component, White) for part in self.noise_parts)
+
+    @cached_property
+    def states(self) -> int:
+        """The size of the whole state."""
+        own = len(self.signal.names) * self.order
+        return own + sum(
+            len(component.blocks(component.start(np.ones(len(component.names)))).transition)
+            for component in self.others
+        )
+
+    def link_positions(self, caused: list[int], causing: list[int]) -> IntArray:
+        """Positions of every coefficient through which ``causing`` enters ``caused``."""
+        return self.coef_positions[:, caused][:, :, causing].ravel()
+
+    def at(self, theta: FloatArray) -> "Parameters":
+        return Parameters(self, theta)
+
+    def start(self, stacked: FloatArray, sigma: FloatArray, noise: FloatArray) -> FloatArray:
+        """``theta`` for this signal, with each channel's noise variance shared out."""
+        total = np.zeros(self.channels)
+        for component, _, positions in self.parts[1:]:
+            total[positions] += component.start_share
+        each = noise / np.maximum(total, 1)
+        rest = [part.start(part.start_share * each[where]) for part, _, where in self.parts[1:]]
+        mean = np.zeros(self.mean_part.stop)
+        return np.concatenate([mean, self.signal.values(stacked, sigma), *rest])
+
+    def carried(
+        self, other: "Structure", values: FloatArray, rest: FloatArray | float
+    ) -> FloatArray:
+        """``values`` of another structure's parameters of the same names, and else ``rest``."""
+        known = {spec.name: value for spec, value in zip(other.specs, values, strict=True)}
+        pairs = zip(self.specs, np.broadcast_to(rest, self.size), strict=True)
+        return np.array([known.get(spec.name, default) for spec, default in pairs])
+
+    def gradient(self, theta: FloatArray, mean: FloatArray, scores: Sequence[Blocks]) -> FloatArray:
+        """Carry the smoother's scores of the mean and of each part's blocks over to ``theta``."""
+        slopes = [
+            part.component.gradient(theta[part.span], self.own_score(part, score))
+            for part, score in zip(self.parts, scores, strict=True)
+        ]
+        return np.concatenate([mean.ravel(), *slopes])
+
+    def own_score(self, part: Part, score: Blocks) -> Blocks:
+        """A score on all channels, cut down to those of the part."""
+        if len(part.positions) == self.channels:
+            return score
+        rows = part.positions
+        return replace(score, design=score.design[rows], obs_cov=score.obs_cov[np.ix_(rows, rows)])
+
+    def canonical(self, theta: FloatArray, free: BoolArray) -> FloatArray:
+        """The same model, with the signs of roots and loadings as they are reported."""
+        theta, movable = theta.copy(), free | (theta == 0)
+        for component, span, _ in self.parts:
+            theta[span] = component.canonical(theta[span], movable[span])
+        squared = free & np.array([spec.transform == "square" for spec in self.specs])
+        return np.where(squared, np.abs(theta), theta) + 0.0  # which turns -0.0 into 0.0
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """A structure at one ``theta``, as matrices on standardized channels."""
+
+    structure: Structure
+    theta: FloatArray
+
+    @property
+    def mean(self) -> FloatArray:
+        """(channels, regressors)."""
+        structure = self.structure
+        return self.theta[structure.mean_part].reshape(structure.channels, structure.regressors)
+
+    @property
+    def stacked(self) -> FloatArray:
+        """The lag matrices side by side."""
+        return self.structure.signal.stacked(self.theta[self.structure.parts[0].span])
+
+    @property
+    def coefs(self) -> FloatArray:
+        """The lag matrices as ``[lag, caused, causing]``."""
+        return by_lag(self.stacked)
+
+    @property
+    def sigma(self) -> FloatArray:
+        return self.structure.signal.sigma(self.theta[self.structure.parts[0].span])
+
+    @cached_property
+    def blocks(self) -> list[Blocks]:
+        """Each part's state-space form, on all the channels."""
+        channels, blocks = self.structure.channels, []
+        for component, span, positions in self.structure.parts:
+            own = component.blocks(self.theta[span])
+            blocks.append(own if len(positions) == channels else own.placed(positions, channels))
+        return blocks
+
+    @cached_property
+    def noise(self) -> Blocks:
+        """All the noise together."""
+        pairs = zip(self.structure.parts, self.blocks, strict=True)
+        nothing = Blocks.white(np.zeros((self.structure.channels,) * 2))
+        return summed([nothing, *(blocks for part, blocks in pairs if part.component.is_noise)])
+
+    @property
+    def noise_share(self) -> FloatArray:
+        """The share of each channel's variance that is noise."""
+        noise = self.noise.covariance().diagonal()
+        return np.asarray(noise / (noise + self.blocks[0].covariance().diagonal()))
+
+    def spectrum(self, part: Part, freqs: FloatArray) -> Spectrum:
+        """A part's density and derivatives, on all the channels."""
+        own, channels = (
+            part.component.spectrum(self.theta[part.span], freqs),
+            self.structure.channels,
+        )
+        if len(part.positions) == channels:
+            return own
+        density = np.zeros((len(freqs), channels, channels), complex)
+        density[:, part.positions[:, None], part.positions] = own.density
+        left = np.zeros((len(freqs), channels, own.left.shape[2]), complex)
+        right = np.zeros((len(freqs), channels, own.right.shape[2]), complex)
+        left[:, part.positions], right[:, part.positions] = own.left, own.right
+        return own._replace(density=density, left=left, right=right)
+
+
+def check_distinct(components: Sequence[Component]) -> None:
+    """Refuse resolved components that no amount of data could tell apart."""
+    for first, second in combinations(components, 2):
+        shared = [name for name in first.names if name in second.names]
+        if shared and (remedy := first.overlap(second) or second.overlap(first)):
+            raise ValueError(
+                f"{type(first).__name__} and {type(second).__name__} cannot be told apart on "
+                f"{listing(shared)}: {remedy}."
+            )

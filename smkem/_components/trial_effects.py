@@ -1,0 +1,38 @@
+"""A mean for each trial, as a state that never moves and about which nothing is known."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from smkem._components.base import Component, Parameter, Spectrum
+from smkem._spectral import Blocks
+from smkem._types import FloatArray
+
+# Against channels of unit variance within trials this is as good as diffuse, and loses few digits.
+DIFFUSE_VARIANCE = 1e4
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialEffects(Component):
+    """Integrating the means out, and not estimating them, avoids Nickell's bias in short trials."""
+
+    start_share: ClassVar[float] = 0.0
+    is_noise: ClassVar[bool] = False
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        return []
+
+    def start(self, variance: FloatArray) -> FloatArray:
+        return np.zeros(0)
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        identity = np.eye(len(self.names))
+        return Blocks(
+            identity, np.zeros((0, 0)), identity, 0 * identity, DIFFUSE_VARIANCE * identity
+        )
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        """All of its power is at frequency zero, which no periodogram here includes."""
+        power = np.zeros((len(freqs), len(self.names)))
+        return Spectrum.diagonal(power, power[:, :, None][:, :, :0])

@@ -1,0 +1,89 @@
+"""White noise."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from smkem._checks import choice
+from smkem._components.base import Component, Moments, Parameter, Spectrum
+from smkem._components.roots import CovarianceRoot
+from smkem._spectral import Blocks
+from smkem._types import BoolArray, FloatArray
+
+# The weight of log|R| in the weak penalty.
+_WEIGHT = 0.5
+
+
+def white_m_step(cov: FloatArray, score: FloatArray, rows: float, step: float = 1.0) -> FloatArray:
+    """The M-step, written as the score scaled by the complete-data information."""
+    change = 2 * cov @ score @ cov / rows
+    return np.asarray(cov + step * (change + change.T) / 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class White(Component):
+    """White noise: ``v[t] ~ N(0, R)``, independent from one time to the next.
+
+    Its parameters are ``measurement_variance.<channel>``, as in ``VARMAX``.
+
+    Parameters
+    ----------
+    channels : name or list, optional
+        The channels that it reaches; by default all.
+    cov_type : {"diagonal", "unstructured"}
+        Form of ``R``. The second lets channels share noise, and its parameters are the entries of
+        the Cholesky factor.
+    variance : float or list, optional
+        Its size in a `NoisyVARProcess`. A `NoisyVAR` estimates it.
+    """
+
+    cov_type: str = "diagonal"
+    variance: Any = None
+
+    start_share: ClassVar[float] = 1.0
+    holds_white: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        choice(self.cov_type, "cov_type", ("diagonal", "unstructured"))
+
+    @cached_property
+    def root(self) -> CovarianceRoot:
+        return CovarianceRoot(len(self.names), self.cov_type == "diagonal")
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        names = "measurement_variance", "measurement."
+        return self.root.parameters(self.names, scale, *names, 2 * _WEIGHT)
+
+    def start(self, variance: FloatArray) -> FloatArray:
+        return np.asarray(np.diag(np.sqrt(variance))[self.root.entries])
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        return Blocks.white(self.root.covariance(values))
+
+    def known(self) -> Blocks:
+        return Blocks.white(np.diag(self.per_channel(self.variance, "variance")))
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        root, (rows, columns) = self.root.matrix(values).astype(complex), self.root.entries
+        flat = root @ root.T, np.eye(len(root), dtype=complex)[:, rows], root[:, columns]
+        density, left, right = (part[None].repeat(len(freqs), axis=0) for part in flat)
+        return Spectrum(density, left, right)
+
+    def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
+        return self.root.gradient(values, score.obs_cov)
+
+    def em_step(
+        self, values: FloatArray, score: Blocks, moments: Moments, step: float, penalised: bool
+    ) -> FloatArray:
+        cov, slope = self.root.covariance(values), score.obs_cov
+        if penalised:
+            slope = slope + _WEIGHT * np.linalg.pinv(cov, hermitian=True)
+        return self.root.values(white_m_step(cov, slope, moments.rows, step))
+
+    def root_curvature(self, score: Blocks) -> FloatArray:
+        return self.root.curvature(score.obs_cov)
+
+    def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
+        return self.root.with_positive_pivots(values, movable)

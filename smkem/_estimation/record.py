@@ -1,0 +1,30 @@
+"""How an estimate was reached."""
+
+from dataclasses import dataclass
+
+from smkem._estimation.fit import Estimate
+from smkem._likelihood.interface import Likelihood
+from smkem._types import FloatArray
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    method: str
+    likelihood: str
+    penalty: str | None
+    converged: bool
+    objective: FloatArray  # in the data's units, at the start and after each iteration
+    em_steps: int
+    starts: int
+
+    @classmethod
+    def of(cls, estimate: Estimate, method: str, likelihood: Likelihood) -> "FitRecord":
+        return cls(
+            "scoring" if method == "em" and likelihood.name == "spectral" else method,
+            likelihood.name,
+            "weak" if estimate.problem.penalised else None,
+            estimate.converged,
+            estimate.path + likelihood.recording.log_jacobian,
+            estimate.em_steps,
+            estimate.starts,
+        )

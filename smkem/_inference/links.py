@@ -1,0 +1,146 @@
+"""The tests of one fit's links: which test, which checks, and what they add up to."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from smkem._checks import choice, whole_number
+from smkem._inference import capacity, hypotheses
+from smkem._inference.fitted import Fitted
+from smkem._inference.further_lag import FurtherLag
+from smkem._inference.hypotheses import KINDS, Outcome
+from smkem._inference.mixing import Mixing
+from smkem._inference.plain import PlainVAR
+from smkem._inference.verdicts import adjusted, with_verdicts
+from smkem._types import IntArray, Seed
+from smkem._warnings import ConvergenceWarning
+
+# The positions of the caused channels, and of the causing ones.
+Sides = list[list[int]]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a test that refits goes about it."""
+
+    draws: int = 199
+    rng: Seed = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+def warn_about(outcomes: list[Outcome]) -> None:
+    if stalled := sum(not outcome.converged for outcome in outcomes):
+        message = f"The fits behind {stalled} test(s) did not converge; those p-values may be off."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    if failed := sum(outcome.failed for outcome in outcomes):
+        message = f"{failed} bootstrap replicate(s) did not converge and were left out."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+class LinkTests:
+    """Each likelihood ratio is computed once."""
+
+    def __init__(self, fitted: Fitted, *, order_was_chosen: bool) -> None:
+        self.fitted, self._order_was_chosen = fitted, order_was_chosen
+        self._ratios: dict[frozenset[int], Outcome] = {}
+        self._mixing = Mixing(fitted)
+
+    @cached_property
+    def _further_lag(self) -> FurtherLag | None:
+        """None if the order was given, or if the data cannot bear a higher one."""
+        structure = self.fitted.problem.structure
+        longer = structure.with_order(structure.order + 1)
+        if not self._order_was_chosen or capacity.fit_problem(longer, self.fitted.likelihood):
+            return None
+        return FurtherLag(self.fitted)
+
+    def testable(self, positions: IntArray) -> IntArray:
+        """Those of the positions that the fit left free."""
+        problem = self.fitted.problem
+        if np.nan_to_num(problem.fixed[positions]).any() or not problem.free[positions].any():
+            raise ValueError("The fit held these parameters fixed, so they cannot be tested.")
+        return np.asarray(positions[problem.free[positions]])
+
+    def outcomes(self, restrictions: list[IntArray], kind: str, effort: Effort) -> list[Outcome]:
+        """The test that each set of positions is zero."""
+        choice(kind, "kind", KINDS)
+        fitted, restrictions = self.fitted, [self.testable(zeros) for zeros in restrictions]
+        n_jobs, progress = effort.n_jobs, effort.progress
+        if kind == "wald":
+            outcomes = [hypotheses.wald_test(fitted, zeros) for zeros in restrictions]
+        elif kind == "bootstrap":
+            count, rng = whole_number(effort.draws, "draws", 19), np.random.default_rng(effort.rng)
+            outcomes = [
+                hypotheses.bootstrap_test(
+                    fitted, zeros, count, rng=rng, n_jobs=n_jobs, progress=progress
+                )
+                for zeros in restrictions
+            ]
+        else:
+            if new := [zeros for zeros in restrictions if frozenset(zeros) not in self._ratios]:
+                found = hypotheses.ratio_tests(fitted, new, n_jobs=n_jobs, progress=progress)
+                if further := self._further_lag:
+                    found = further.check(new, found, n_jobs=n_jobs, progress=progress)
+                self._ratios.update(zip(map(frozenset, new), found, strict=True))
+            outcomes = [self._ratios[frozenset(zeros)] for zeros in restrictions]
+        warn_about(outcomes)
+        return outcomes
+
+    def table(
+        self,
+        sizes: pd.DataFrame,
+        links: list[Sides],
+        plain: PlainVAR | None,
+        *,
+        kind: str | None,
+        alpha: float,
+        adjust: str | None,
+        effort: Effort,
+    ) -> pd.DataFrame:
+        """``sizes``, which has ``gc`` and ``plain_gc`` for each of the links, with their tests."""
+        problem = self.fitted.problem
+        positions = [problem.structure.link_positions(*link) for link in links]
+        # A link that the fit held at zero is absent by assumption, and has no test.
+        tested = [n for n, zeros in enumerate(positions) if (problem.fixed[zeros] != 0).any()]
+        refits = 2 if self._further_lag else 1
+        kind = kind or hypotheses.affordable_kind(self.fitted, len(tested), refits)
+        outcomes = self.outcomes([positions[n] for n in tested], kind, effort)
+        numbers = np.tile([np.nan, 0, np.nan], (len(links), 1))
+        unchecked = np.full(len(links), np.nan)
+        for row, outcome in zip(tested, outcomes, strict=True):
+            numbers[row] = outcome.statistic, outcome.df, outcome.pvalue
+            faded = outcome.unchecked_pvalue is not None
+            unchecked[row] = outcome.unchecked_pvalue if faded else outcome.pvalue
+        usual = np.array([plain.f_test(*link)[2] if plain else np.nan for link in links])
+        table = sizes[["gc"]].assign(
+            statistic=numbers[:, 0],
+            df=numbers[:, 1].astype(int),
+            pvalue=numbers[:, 2],
+            pvalue_adj=adjusted(numbers[:, 2], adjust),
+            plain_gc=sizes["plain_gc"],
+            plain_pvalue=usual,
+            plain_pvalue_adj=adjusted(usual, adjust),
+        )
+        real = (table["pvalue_adj"] <= alpha).to_numpy()
+        found = [link for link, is_real in zip(links, real, strict=True) if is_real]
+        table = with_verdicts(table, alpha, [self._objection(link, found) for link in links])
+        table.attrs.update(
+            test=KINDS[kind], alpha=alpha, adjust=adjust, order=problem.structure.order
+        )
+        table.attrs["faded"] = list(table.index[(adjusted(unchecked, adjust) <= alpha) & ~real])
+        return table
+
+    def _objection(self, link: Sides, found: list[Sides]) -> str:
+        """Why a link that was found may be none. Between groups it must hold for every pair."""
+        if link not in found:
+            return ""
+        reasons = [
+            self._mixing.reason(caused, causing, both_ways=link[::-1] in found)
+            for caused in link[0]
+            for causing in link[1]
+        ]
+        return str(reasons[0]) if all(reasons) else ""

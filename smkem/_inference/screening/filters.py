@@ -1,0 +1,86 @@
+"""The frequencies that a filter has left alone, from the spectrum itself.
+
+A filter acts on every channel alike, and its edges are steeper and deeper than anything that a
+low-order system makes in all of its channels.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from smkem._inference.screening.welch import Welch
+from smkem._likelihood.stretches import Stretches
+from smkem._types import Band, FloatArray
+
+# In decibels: how deep a low-pass's stop band is, and a high-pass's and a notch's at least.
+_STOP, _LOW_STOP, _NOTCH = 28.0, 4.0, 2.0
+# A low-pass is flat where the line along its slope lies this far above the spectrum.
+_HEADROOM = 20.0
+_HIGHEST_HIGH_PASS = 0.2
+_DECIBEL = 10 / np.log(10)
+
+
+def find_band(stretches: Stretches) -> Band:
+    """In cycles per observation; (0, 0.5) for data that show no filter."""
+    welch = Welch.of(stretches, 2048)
+    # Groups of frequencies that hold enough values for a level good to about a decibel.
+    starts, least = [0], int(np.ceil(20 / welch.count))
+    while (following := starts[-1] + max(least, starts[-1] // 40)) <= len(welch.freqs) - least:
+        starts.append(following)
+    sizes = np.diff([*starts, len(welch.freqs)])
+    freqs = np.add.reduceat(welch.freqs, starts) / sizes
+    levels = _DECIBEL * np.add.reduceat(np.log(welch.power), starts) / sizes[:, None]
+    errors = _DECIBEL * np.sqrt(np.minimum(sizes, 2) / (sizes * welch.count))
+    smooth = ndimage.median_filter(levels, size=(5, 1), mode="nearest")
+    high = _upper_edge(freqs, smooth, sizes)
+    low = _lower_edge(freqs, smooth, errors, high)
+    return (low, high) if 3 * low < 2 * high else (0.0, high)
+
+
+def _upper_edge(freqs: FloatArray, levels: FloatArray, sizes: FloatArray) -> float:
+    later = np.maximum.accumulate(levels[::-1])[::-1]
+    for index in np.flatnonzero((levels.max(axis=0) - later).min(axis=1) > _STOP):
+        below = (freqs < 0.6 * freqs[index]) & (freqs > 0.15 * freqs[index])
+        if below.sum() < 2:
+            continue
+        passed = np.quantile(levels[below].repeat(sizes[below], axis=0), 0.25, axis=0)
+        if (passed - later[index]).min() > _STOP:
+            break
+    else:
+        return 0.5
+    # Against this scale a Butterworth filter's slope is a straight line.
+    octaves, curve = np.log2(np.tan(np.pi * np.minimum(freqs, 0.4999))), levels.mean(axis=1)
+    shoulder = np.flatnonzero(curve[:index] > curve[index] + 15)[-1]
+    slope = (curve[shoulder] - curve[index]) / (octaves[index] - octaves[shoulder])
+    line = curve[shoulder] + slope * (octaves[shoulder] - octaves[:shoulder])
+    flat = np.flatnonzero(line - curve[:shoulder] > _HEADROOM)
+    return float(np.arctan(0.85 * 2 ** octaves[flat[-1]]) / np.pi) if len(flat) else 0.5
+
+
+def _lower_edge(freqs: FloatArray, levels: FloatArray, errors: FloatArray, high: float) -> float:
+    curve = levels.mean(axis=1)
+    for index in np.flatnonzero(freqs < min(_HIGHEST_HIGH_PASS, high / 2)):
+        octave = slice(index, max(np.searchsorted(freqs, 2 * freqs[index], "right"), index + 3))
+        depth = np.median(levels[octave], axis=0) - levels[: index + 1].min(axis=0)
+        is_level = curve[index] > np.median(curve[octave]) - 3
+        if is_level and depth.min() > _LOW_STOP + 3 * errors[0]:
+            return float(1.6 * freqs[index])
+        # The floor of a stop band is level too, but far below what follows.
+        if is_level and curve[index] > np.median(curve[freqs < high / 2]) - 10:
+            break
+    return 0.0
+
+
+def find_notches(stretches: Stretches, band: Band) -> list[Band]:
+    """Narrow stretches of the band in which every channel has lost power."""
+    welch = Welch.of(stretches, min(512, stretches.rows // 16))
+    dips = _DECIBEL * np.log(welch.background(max(6, welch.length // 24)) / welch.power)
+    dip, error = dips.mean(axis=1), _DECIBEL / np.sqrt(welch.count)
+    found = (dip > _NOTCH + 4 * error) & (dips.min(axis=1) > _NOTCH + error)
+    found &= (welch.freqs > band[0] + 3 / welch.length) & (welch.freqs < band[1])
+    notches = []
+    for (span,) in ndimage.find_objects(ndimage.label(dip > 1.5)[0]):
+        if found[span].any():
+            first, last = welch.freqs[span][[0, -1]]
+            margin = (last - first) / 2 + 1.5 / welch.length
+            notches.append((float(first - margin), float(last + margin)))
+    return notches

@@ -1,0 +1,104 @@
+"""Sinusoids, such as the mains, its harmonics and their aliases."""
+
+import numpy as np
+from scipy import fft, optimize, stats
+
+from smkem._inference.screening.welch import Welch
+from smkem._likelihood.stretches import Stretches
+from smkem._types import FloatArray
+
+_LONGEST = 1024
+_LEVEL = 0.01
+_MOST_LINES = 12
+# A sharp resonance is a narrow peak too, but loses its phase. A line keeps this much of it.
+_KEPT_PHASE = 0.55
+_RESOLVING, _UNMISTAKABLE = 512, 25
+_PIECES_TO_REFINE = 1 << 17
+
+
+def find_lines(stretches: Stretches) -> list[float]:
+    """Frequencies in cycles per observation, the most prominent first."""
+    welch = Welch.of(stretches, _LONGEST)
+    background = welch.background(max(6, welch.length // 64))
+    ratios = welch.power / background
+    limit = stats.gamma.isf(_LEVEL / ratios.size, welch.count) / welch.count
+    lagged = _autocovariances(welch.pieces)
+    lines: list[float] = []
+    for index in np.argsort(-ratios.max(axis=1))[: 8 * _MOST_LINES]:
+        channel = int(np.argmax(ratios[index]))
+        is_new = all(abs(welch.freqs[index] - line) > 3 / welch.length for line in lines)
+        if ratios[index, channel] < 1.2 * limit or index < 2 or not is_new:
+            continue
+        frequency = _peak(lagged[:, channel], welch.freqs[index], 1 / welch.length)
+        # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
+        is_clear = welch.length >= _RESOLVING or ratios[index, channel] > _UNMISTAKABLE
+        level = (background if is_clear else welch.power)[index, channel]
+        if _keeps_phase(lagged[:, channel], frequency, level, welch.count):
+            lines.append(_refined(stretches, channel, frequency, 0.5 / welch.length))
+    return lines[:_MOST_LINES]
+
+
+def strongest_line(stretches: Stretches) -> float:
+    if not (lines := find_lines(stretches) if stretches.segments else []):
+        raise ValueError("The data show no line. Give Line its frequency, or leave it out.")
+    return lines[0]
+
+
+def strongest_peak(stretches: Stretches, band: tuple[float, float]) -> float:
+    """The frequency in the band at which the power stands farthest above a power law."""
+    if not stretches.segments:
+        raise ValueError("The trials are too short to find a peak in. Give Peak its frequency.")
+    welch = Welch.of(stretches, 128)
+    inside = (welch.freqs >= band[0]) & (welch.freqs <= min(band[1], 0.49))
+    freqs, logs = welch.freqs[inside], np.log(welch.power[inside]).mean(axis=1)
+    if len(freqs) < 4:
+        raise ValueError("The band holds too few frequencies to find a peak. Give its frequency.")
+    excess = logs - np.polyval(np.polyfit(np.log(freqs), logs, 1), np.log(freqs))
+    return float(freqs[np.argmax(np.convolve(excess, np.ones(3), "same"))])
+
+
+def _autocovariances(pieces: FloatArray) -> FloatArray:
+    """(lag, channel): sums of products over the length, which taper off toward the last lag."""
+    length = pieces.shape[1]
+    power = (np.abs(fft.rfft(pieces, 2 * length, axis=1)) ** 2).mean(axis=0)
+    return np.asarray(fft.irfft(power, axis=0)[:length] / length)
+
+
+def _peak(lagged: FloatArray, near: float, reach: float) -> float:
+    """The top of the periodogram's sharp part, which the background's slope does not shift."""
+    lags = np.arange(len(lagged))
+    sharp = lagged * np.minimum(8 * lags / len(lags), 1) ** 2
+
+    def depth(frequency: float) -> float:
+        return float(-sharp @ np.cos(2 * np.pi * frequency * lags))
+
+    step = 0.25 / len(lags)
+    grid = np.minimum(near + np.arange(-reach, reach + step, step), 0.5)
+    best = min(grid, key=depth)
+    bounds = best - step, min(best + step, 0.5)
+    options = {"xatol": 1e-3 * step}
+    return float(optimize.minimize_scalar(depth, bounds=bounds, options=options).x)
+
+
+def _keeps_phase(lagged: FloatArray, frequency: float, background: float, count: float) -> bool:
+    length = len(lagged)
+    lags, edge = np.arange(length), min(length // 2, 256)
+    wave = np.cos(2 * np.pi * frequency * lags)
+    amplitudes, errors = [], []
+    for first, last in ((edge // 4, edge // 2), (edge * 3 // 4, edge * 7 // 4)):
+        weights = wave * np.sin(np.pi * np.clip((lags - first) / (last - first), 0, 1))
+        size = weights @ (wave * (1 - lags / length))
+        amplitudes.append(weights @ lagged / size)
+        errors.append(
+            background * np.sqrt(weights**2 @ (1 - lags / length) / (count * length)) / size
+        )
+    return bool(amplitudes[1] > max(_KEPT_PHASE * amplitudes[0], 3 * errors[1]))
+
+
+def _refined(stretches: Stretches, channel: int, near: float, reach: float) -> float:
+    """Least squares takes a line out of long stretches only if its frequency is that exact."""
+    if stretches.typical_length <= _LONGEST:
+        return near
+    group = max(stretches.read(stretches.typical_length)[0], key=np.size)
+    pieces = group[: max(_PIECES_TO_REFINE // group.shape[1], 1), :, [channel]]
+    return _peak(_autocovariances(pieces)[:, 0], near, reach)

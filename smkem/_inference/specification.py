@@ -1,0 +1,120 @@
+"""What the user asks for, and the model on which that is settled."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from smkem._checks import choice
+from smkem._components.base import Component, Context
+from smkem._components.signal import Signal
+from smkem._components.structure import Structure
+from smkem._components.trial_effects import TrialEffects
+from smkem._inference.screening.spikes import Outlier, without
+from smkem._likelihood.periodogram import Frequencies
+from smkem._likelihood.recording import Recording
+from smkem._types import Band, FloatArray
+
+
+@dataclass(frozen=True)
+class Options:
+    """The constructor's arguments, checked. None is an option that was left unset."""
+
+    order: int | None = None
+    trend: str = "c"
+    error_cov_type: str = "unstructured"
+    noise_cov_type: str | None = None
+    noiseless: tuple[Hashable, ...] = ()
+    remove_evoked: bool = False
+    noise: str | tuple[Component, ...] | None = None
+    band: Band | None = None  # in cycles per observation
+    outliers: str | None = None
+    trial_effects: bool | None = None
+    variance: str | None = None
+
+    def __post_init__(self) -> None:
+        choice(self.trend, "trend", ("n", "c", "ct"))
+        choice(self.error_cov_type, "error_cov_type", ("unstructured", "diagonal"))
+        choice(self.noise_cov_type, "noise_cov_type", ("diagonal", "unstructured", None))
+        choice(self.outliers, "outliers", ("mask", "keep", None))
+        choice(self.variance, "variance", ("constant", "moving", None))
+        if self.trial_effects not in (True, False, None):
+            raise ValueError(f"trial_effects must be True or False; got {self.trial_effects!r}.")
+        if not isinstance(self.noise, tuple):
+            choice(self.noise, "noise", ("auto", "white", "flexible", None))
+        if self.noise_cov_type is not None and self.noise not in (None, "white"):
+            raise ValueError(
+                "noise_cov_type is the form of white noise, so it cannot be combined with "
+                f"noise={self.noise!r}. Leave one of them out."
+            )
+
+    def as_given(self) -> "Options":
+        """The noise and the band alone, with nothing left to choose."""
+        noise = None if self.noise == "auto" else self.noise
+        return replace(self, order=self.order or 1, noise=noise, outliers=None, variance=None)
+
+    @property
+    def chooses(self) -> bool:
+        """Whether the options that are unset are chosen from the data."""
+        return self.order is None or self.noise == "auto"
+
+    @property
+    def chooses_noise(self) -> bool:
+        is_unset = self.noise is None and self.noise_cov_type is None and not self.noiseless
+        return self.noise == "auto" or (is_unset and self.order is None)
+
+
+class Assumption(NamedTuple):
+    """A row of ``results.assumptions``."""
+
+    used: str
+    source: str  # "given", "chosen" from the data, or the "default" at a given order
+    evidence: str = ""
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Everything about a model that is not a parameter, in a form that suits other data too."""
+
+    order: int
+    noise: tuple[Component, ...]
+    trend: str = "c"
+    error_cov_type: str = "unstructured"
+    remove_evoked: bool = False
+    band: Band | None = None  # in cycles per observation, as are the notches
+    notches: tuple[Band, ...] = ()
+    masks_outliers: bool = False
+    trial_effects: bool = False
+    moving_variance: bool = False
+
+    @property
+    def frequencies(self) -> Frequencies:
+        lines = tuple(line for component in self.noise for line in component.lines)
+        return Frequencies(self.band, self.notches, lines)
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether only the spectral likelihood can fit it."""
+        return self.band is not None or bool(self.notches)
+
+    def structure(self, names: tuple[Hashable, ...], regressors: int) -> Structure:
+        context = Context(names)
+        signal = Signal(order=self.order, diagonal=self.error_cov_type == "diagonal")
+        effects = [TrialEffects().resolved(context)] if self.trial_effects else []
+        return Structure(names, regressors, signal.resolved(context), (*self.noise, *effects))
+
+
+@dataclass(frozen=True)
+class Adjustments:
+    """What screening found in one recording, and what is done about it."""
+
+    outliers: tuple[Outlier, ...] = ()
+    loudness: list[FloatArray] | None = None
+
+    def applied(self, raw: Recording, specification: Specification) -> Recording:
+        """The recording that is fitted; ``raw`` itself if nothing is done."""
+        recording = raw
+        if specification.trial_effects or self.loudness is not None:
+            effects = specification.trial_effects
+            recording = replace(raw, trial_effects=effects, loudness=self.loudness)
+        faults = [outlier for outlier in self.outliers if outlier.is_fault]
+        return without(recording, faults) if specification.masks_outliers else recording

@@ -1,0 +1,296 @@
+"""Results as a NumPy ``.npz`` archive of plain arrays and JSON text, with nothing pickled.
+
+Format 2 has these entries, beside those of the data set:
+
+``smkem``
+    JSON: ``format``, ``version``, ``entries`` (the names of all others), the ``model`` with its
+    ``noise`` as a list of ``{kind, channels, settings}``, ``assumptions``, ``outliers``,
+    ``trend_offset``, ``param_names``, ``fixed``, ``cov_type``, ``carried_over``, ``fit``,
+    ``selection``, and for results without their data ``without_data``.
+``params``, ``scaling.offset``, ``scaling.channel``, ``scaling.regressor``
+    The parameters in the data's units, which are read by name, and the scaling of their fit.
+``objective``, ``covariance``, ``loudness``, ``initial.mean``, ``initial.cov``
+    Where they exist: the fit's path, a covariance that the data would not give back, each row's
+    scale, and the standardized state from which extended results start.
+
+Format 1 had ``order`` and ``options`` for ``model``, and white noise alone.
+"""
+
+import json
+import os
+import tempfile
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from smkem import _warnings
+from smkem._components.base import UnknownKindError, from_settings
+from smkem._data import Dataset
+from smkem._estimation.record import FitRecord
+from smkem._inference.diagnostics import Diagnostic
+from smkem._inference.order import OrderSelection
+from smkem._inference.screening.spikes import Outlier
+from smkem._inference.settle import Settled
+from smkem._inference.specification import Adjustments, Assumption, Specification
+from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays
+from smkem._likelihood.kalman.gains import InitialState
+from smkem._likelihood.recording import TREND_TERMS, Scaling
+from smkem._types import FloatArray, IntArray
+from smkem._version import __version__
+
+FORMAT = 2
+File = str | os.PathLike[str] | IO[bytes]
+# Settings of a model that are stored as they are.
+_PLAIN = (
+    "order",
+    "trend",
+    "error_cov_type",
+    "remove_evoked",
+    "masks_outliers",
+    "trial_effects",
+    "moving_variance",
+)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """What results keep of their data once these are removed."""
+
+    llf: float
+    nobs: int
+    nobs_effective: int
+    trials: int
+    diagnostics: list[Diagnostic]
+
+
+@dataclass(frozen=True)
+class Saved:
+    """All that a file holds."""
+
+    dataset: Dataset
+    settled: Settled
+    scaling: Scaling
+    trend_offset: int
+    initial: InitialState | None
+    param_names: list[str]
+    params: FloatArray
+    fixed: dict[str, float]
+    record: FitRecord | None
+    cov_type: str
+    covariance: FloatArray | None
+    is_carried_over: bool
+    kept: Kept | None
+
+    def positions_of(self, names: list[str]) -> IntArray:
+        """Where each of a model's parameters is stored."""
+        if names == self.param_names:
+            return np.arange(len(names))
+        if strays := set(names) ^ set(self.param_names):
+            raise ValueError(f"The saved parameters do not match their model: {sorted(strays)}.")
+        return np.array([self.param_names.index(name) for name in names])
+
+
+def save(saved: Saved, file: File) -> None:
+    arrays = _encode(saved)
+    if not isinstance(file, str | os.PathLike):
+        np.savez(file, **arrays)
+        return
+    # Written beside the target and then moved, so that a failure leaves any older file whole.
+    target = Path(file)
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".smkem-") as folder:
+        draft = Path(folder, "results.npz")
+        np.savez(draft, **arrays)
+        draft.replace(target)
+
+
+def _encode(saved: Saved) -> dict[str, Any]:
+    settled, scaling, record, names = (
+        saved.settled,
+        saved.scaling,
+        saved.record,
+        saved.dataset.names,
+    )
+    specification = settled.specification
+    noise = [
+        {
+            "kind": component.kind(),
+            "channels": [names.index(name) for name in component.names],
+            "settings": component.settings(),
+        }
+        for component in specification.noise
+    ]
+    description: dict[str, Any] = {
+        "format": FORMAT,
+        "version": __version__,
+        "model": {name: getattr(specification, name) for name in (*_PLAIN, "band", "notches")}
+        | {"noise": noise},
+        "assumptions": {name: row._asdict() for name, row in settled.assumptions.items()},
+        "outliers": [outlier._asdict() for outlier in settled.adjustments.outliers],
+        "trend_offset": saved.trend_offset,
+        "param_names": saved.param_names,
+        "fixed": {name: float(value) for name, value in saved.fixed.items()},
+        "cov_type": saved.cov_type,
+        "carried_over": saved.is_carried_over,
+    }
+    arrays: dict[str, Any] = dataset_to_arrays(saved.dataset) | {
+        "params": saved.params,
+        "scaling.offset": scaling.offset,
+        "scaling.channel": scaling.channel,
+        "scaling.regressor": scaling.regressor,
+    }
+    if record is not None:
+        arrays["objective"] = record.objective
+        fields = "method", "likelihood", "penalty", "converged", "em_steps", "starts"
+        description["fit"] = {name: getattr(record, name) for name in fields}
+    if (selection := settled.selection) is not None:
+        description["selection"] = {"order": selection.order, "ics": selection.ics.to_dict("list")}
+    if saved.covariance is not None:
+        arrays["covariance"] = saved.covariance
+    if settled.adjustments.loudness is not None:
+        arrays["loudness"] = np.concatenate(settled.adjustments.loudness)
+    if saved.initial is not None:
+        arrays["initial.mean"], arrays["initial.cov"] = saved.initial
+    if (kept := saved.kept) is not None:
+        description["without_data"] = {
+            "llf": kept.llf,
+            "nobs": kept.nobs,
+            "nobs_effective": kept.nobs_effective,
+            "trials": kept.trials,
+            "diagnostics": [(category.__name__, message) for category, message in kept.diagnostics],
+        }
+    description["entries"] = list(arrays)
+    return arrays | {"smkem": np.array(json.dumps(description, default=np.generic.item))}
+
+
+def load(file: File) -> Saved:
+    try:
+        archive = np.load(file, allow_pickle=False)
+        if not isinstance(archive, np.lib.npyio.NpzFile):
+            raise ValueError("it holds one bare array")
+        with archive:
+            arrays = dict(archive)
+        description = json.loads(str(arrays["smkem"]))
+        is_newer = description["format"] > FORMAT
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{file} is not a whole file of saved smkem results.") from error
+    if is_newer:
+        raise ValueError(
+            f"{file} was saved by smkem {description.get('version')} in format "
+            f"{description['format']}; this version reads up to format {FORMAT}. Upgrade smkem."
+        )
+    try:
+        if description["format"] == 1:
+            description = _from_format_1(description, len(arrays["scaling.channel"]))
+        return _decode(description, arrays)
+    except UnknownKindError:
+        raise
+    except KeyError as error:
+        raise ValueError(f"{file} is damaged: its entry {error} is missing.") from error
+    except (ValueError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"{file} is damaged: {error}") from error
+
+
+def _from_format_1(description: dict[str, Any], channels: int) -> dict[str, Any]:
+    options, order = description["options"], description["order"]
+    noisy = [channel for channel in range(channels) if channel not in options["noiseless"]]
+    settings = {"label": "white", "cov_type": options["noise_cov_type"]}
+    model = {name: options[name] for name in ("trend", "error_cov_type", "remove_evoked")} | {
+        "order": order,
+        "noise": [{"kind": "White", "channels": noisy, "settings": settings}] if noisy else [],
+        "band": None,
+        "notches": [],
+        **dict.fromkeys(["masks_outliers", "trial_effects", "moving_variance"], False),
+    }
+    used = {
+        "order": str(order),
+        "noise": "white" if noisy else "none",
+        "band": "full",
+        "outliers": "keep",
+        "trial effects": "none",
+        "variance": "constant",
+    }
+    assumptions = {name: {"used": text, "source": "default"} for name, text in used.items()}
+    assumptions["order"]["source"] = "chosen" if "selection" in description else "given"
+    migrated = description | {"model": model, "assumptions": assumptions, "outliers": []}
+    migrated["entries"] = ["covariance"] * (
+        description["carried_over"] or "without_data" in description
+    )
+    if "fit" in description:
+        migrated["fit"] = description["fit"] | {"likelihood": "exact"}
+    if kept := description.get("without_data"):
+        migrated["without_data"] = kept | {"diagnostics": kept["doubts"]}
+    return migrated
+
+
+def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Saved:
+    if missing := [name for name in description["entries"] if name not in arrays]:
+        raise KeyError(missing[0])
+    dataset, model = dataset_from_arrays(arrays), description["model"]
+    noise = tuple(
+        from_settings(part["kind"], part["settings"], [dataset.names[i] for i in part["channels"]])
+        for part in model["noise"]
+    )
+    specification = Specification(
+        **{name: model[name] for name in _PLAIN},
+        noise=noise,
+        band=model["band"] and tuple(model["band"]),
+        notches=tuple(tuple(notch) for notch in model["notches"]),
+    )
+
+    def entry(name: str, *shape: int) -> FloatArray:
+        values = np.asarray(arrays[name], dtype=float)
+        if values.shape != shape or (name != "covariance" and not np.isfinite(values).all()):
+            raise ValueError(f"its entry {name!r} should hold finite numbers in the shape {shape}.")
+        return values
+
+    loudness = selection = record = kept = initial = None
+    if "loudness" in arrays:
+        ends = np.cumsum([len(trial) for trial in dataset.trials])
+        loudness = np.split(entry("loudness", dataset.nobs), ends[:-1])
+    outliers = [
+        Outlier(**row | {"channels": tuple(row["channels"])}) for row in description["outliers"]
+    ]
+    if stored := description.get("selection"):
+        ics = pd.DataFrame(stored["ics"])
+        selection = OrderSelection(ics.set_axis((ics.index + 1).rename("order")), stored["order"])
+    if "fit" in description:
+        record = FitRecord(
+            **description["fit"], objective=entry("objective", arrays["objective"].size)
+        )
+    if stored := description.get("without_data"):
+        found = [(getattr(_warnings, name), text) for name, text in stored["diagnostics"]]
+        kept = Kept(
+            stored["llf"], stored["nobs"], stored["nobs_effective"], stored["trials"], found
+        )
+    if "initial.mean" in arrays or "initial.cov" in arrays:
+        states = arrays["initial.mean"].size
+        initial = entry("initial.mean", states), entry("initial.cov", states, states)
+    assumptions = {name: Assumption(**row) for name, row in description["assumptions"].items()}
+    channels, size = len(dataset.names), len(description["param_names"])
+    regressors = TREND_TERMS[model["trend"]] * (not model["remove_evoked"]) + len(
+        dataset.exog_names
+    )
+    return Saved(
+        dataset,
+        Settled(specification, Adjustments(tuple(outliers), loudness), assumptions, selection),
+        Scaling(
+            entry("scaling.offset", channels, regressors),
+            entry("scaling.channel", channels),
+            entry("scaling.regressor", regressors),
+        ),
+        description["trend_offset"],
+        initial,
+        description["param_names"],
+        entry("params", size),
+        description["fixed"],
+        record,
+        description["cov_type"],
+        entry("covariance", size, size) if "covariance" in arrays else None,
+        description["carried_over"],
+        kept,
+    )

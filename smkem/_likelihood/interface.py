@@ -1,0 +1,73 @@
+"""What estimation and inference ask of a likelihood, whichever it is."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from smkem._components.structure import Parameters, Structure
+from smkem._likelihood.recording import TREND_TERMS, Recording
+from smkem._types import FloatArray
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood of standardized data and its gradient by ``theta``."""
+
+    parameters: Parameters
+    loglike: float
+    gradient: FloatArray
+    work: Any  # what the sample that made it can use again
+
+
+class Sample(Protocol):
+    """Sufficient statistics: small enough to send to another process."""
+
+    @property
+    def nobs(self) -> float:
+        """What the data count for, in values per channel."""
+
+    def evaluate(self, parameters: Parameters, *, moments: bool = False) -> Evaluation:
+        """Raises ``LinAlgError`` where the parameters are no valid process."""
+
+    def information(self, evaluation: Evaluation) -> FloatArray:
+        """The Fisher information on ``theta``."""
+
+    def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
+        """Whether the statistics are still sufficient at these parameters."""
+
+    def cost(self, structure: Structure) -> float:
+        """About how many operations an evaluation takes."""
+
+
+class Likelihood(Protocol):
+    """A recording, seen in the time domain or in the frequency domain."""
+
+    name: str
+    recording: Recording
+
+    def sample_for(self, *estimates: Parameters, margin: int = 0) -> Sample:
+        """The cheapest sample that suffices for the estimates, with room for others nearby."""
+
+    @property
+    def factory(self) -> Callable[[Recording], "Likelihood"]:
+        """Makes the same kind of likelihood for other data, and holds none of these."""
+
+    def held(self, structure: Structure) -> FloatArray:
+        """Moment estimates of the parameters that it says nothing about; NaN for the others."""
+
+    def lagged_covariance(self, order: int) -> FloatArray:
+        """The covariance of (y[t], y[t-1], ..., y[t-order]), to start from."""
+
+
+def held_intercepts(structure: Structure, recording: Recording) -> FloatArray:
+    """Beside trial effects an intercept is only their average, which least squares has found."""
+    held = np.full(structure.size, np.nan)
+    if recording.trial_effects and TREND_TERMS[recording.trend]:
+        held[: structure.mean_part.stop : structure.regressors] = 0
+    return held
+
+
+def block_toeplitz(by_lag: FloatArray) -> FloatArray:
+    """The covariance of a window, newest row first, from ``E[y[t] y[t-lag]']``."""
+    lags = range(len(by_lag))
+    return np.block([[by_lag[j - i] if j >= i else by_lag[i - j].T for j in lags] for i in lags])

@@ -1,0 +1,1 @@
+"""The exact likelihood, on statsmodels' Kalman smoother."""

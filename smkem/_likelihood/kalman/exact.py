@@ -1,0 +1,228 @@
+"""The exact likelihood of a recording, which is compressed as far as the parameters allow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smkem._components.structure import Parameters, Structure
+from smkem._likelihood.information import regular_inverse, spectral_information, total_density
+from smkem._likelihood.interface import Evaluation, block_toeplitz, held_intercepts
+from smkem._likelihood.kalman import estep
+from smkem._likelihood.kalman.batches import Batch, group_by_pattern, make_batches
+from smkem._likelihood.kalman.gains import Filter, InitialState
+from smkem._likelihood.kalman.windows import (
+    WINDOWS,
+    Windows,
+    complete_stretches,
+    needed_window,
+    remainders,
+    window_scatter,
+)
+from smkem._likelihood.recording import Recording, Segment
+from smkem._spectral import spectral_radius
+from smkem._types import FloatArray
+
+# Below this many smoother steps the exact pass is as cheap as any window.
+_ALWAYS_EXACT_STEPS = 160
+_MAX_SCATTER_SIDE = 4200
+
+
+@dataclass(frozen=True)
+class ExactSample:
+    """Batches and windows whose log-likelihoods add up to the recording's, standardized.
+
+    Unless a batch is too large to store, it holds no reference to the recording, so it is what
+    gets sent to other processes.
+    """
+
+    batches: list[Batch]
+    windows: Windows | None
+    trials: int
+    nobs: float  # values present, per channel
+    regressor_gram: FloatArray
+    regressor_roughness: FloatArray
+    initial: InitialState | None = None
+    weight: float = 1.0  # below one where trials share their samples
+
+    def expectations(self, parameters: Parameters, *, moments: bool = False) -> estep.Expectations:
+        kalman = Filter.of(parameters, self.initial)
+        return estep.expectations(kalman, self.batches, self.windows, moments=moments)
+
+    def evaluate(self, parameters: Parameters, *, moments: bool = False) -> Evaluation:
+        expected = self.expectations(parameters, moments=moments)
+        score = parameters.structure.gradient(
+            parameters.theta, expected.mean_score, expected.scores
+        )
+        return Evaluation(parameters, self.weight * expected.loglike, self.weight * score, expected)
+
+    def information(self, evaluation: Evaluation) -> FloatArray:
+        """In Whittle's approximation, whose cost does not depend on the data."""
+        parameters, structure = evaluation.parameters, evaluation.parameters.structure
+        # The grid must resolve the sharpest spectral peak, as far as the trials are long enough to.
+        sharpness = min(3 / max(1 - spectral_radius(parameters.coefs), 1e-6), self.nobs)
+        least = 16 + 2 * structure.order + 32 * (structure.states > parameters.stacked.shape[1])
+        count = int(np.clip(sharpness, least, 128 if structure.channels <= 8 else 48))
+        lines = [line for component in structure.others for line in component.lines]
+        freqs = np.array([0, *(np.arange(count) + 0.5) / (2 * count), *(f for f, _ in lines)])
+        # A line is seen anew in each trial, and each time that its phase is forgotten.
+        looks = [self.trials * self.weight + 2 * width * self.nobs for _, width in lines]
+        weights = np.array([0, *np.full(count, self.nobs / (2 * count)), *looks])
+        spectra = [(part, parameters.spectrum(part, freqs)) for part in structure.parts]
+        density = total_density(spectra)
+        inverse = regular_inverse(density)
+        information = spectral_information(structure.size, spectra, inverse, weights)
+        if structure.regressors:
+            # Smooth regressors meet the spectrum at zero, rough ones all of it, and each trial's
+            # first observation counts even at a unit root.
+            first = np.linalg.pinv(density[1 : count + 1].real.mean(axis=0), hermitian=True)
+            smooth = inverse[0].real + self.trials / self.nobs * first
+            rough = inverse[1 : count + 1].real.mean(axis=0)
+            information[structure.mean_part, structure.mean_part] = np.kron(
+                smooth, self.regressor_gram
+            ) + np.kron(rough, self.regressor_roughness / 2)
+        return information
+
+    def cost(self, structure: Structure) -> float:
+        states = structure.states
+        steps = [(batch.length, batch.columns) for batch in self.batches]
+        if self.windows is not None:
+            steps.append((2 * self.windows.past, structure.channels))
+        return sum(length * (states**2 * (states + columns) + 2000) for length, columns in steps)
+
+    def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
+        """Whether the log-likelihood at these parameters is exact or, ``roughly``, nearly so."""
+        if self.windows is None:
+            return True
+        needed = needed_window(Filter.of(parameters))
+        return needed is not None and needed <= self.windows.past * (2 if roughly else 1)
+
+
+class ExactLikelihood:
+    """A recording, with the samples that have been made of it."""
+
+    name = "exact"
+
+    def __init__(self, recording: Recording, initial: InitialState | None = None) -> None:
+        self.recording = recording
+        self.initial = initial
+        self._windowed: dict[int, ExactSample | None] = {}
+        self._scatters: dict[int, Windows] = {}
+
+    @property
+    def factory(self) -> type["ExactLikelihood"]:
+        return ExactLikelihood
+
+    def loglike(self, parameters: Parameters) -> float:
+        """The log-likelihood alone, as if no two trials shared a sample."""
+        kalman = Filter.of(parameters, self.initial)
+        sample = self.any_sample_for(kalman)
+        return estep.loglike(kalman, sample.batches, sample.windows)
+
+    def expectations(self, parameters: Parameters) -> estep.Expectations:
+        return self.any_sample_for(Filter.of(parameters, self.initial)).expectations(parameters)
+
+    def held(self, structure: Structure) -> FloatArray:
+        return held_intercepts(structure, self.recording)
+
+    def lagged_covariance(self, order: int) -> FloatArray:
+        recording, channels = self.recording, self.recording.channels
+        windows = self.scatter(order)
+        if windows.count >= max(3 * channels * (order + 1), 0.2 * recording.observed.mean()):
+            return windows.of_channels(channels) / windows.count
+        # With few complete windows, each entry comes from the pairs of values that exist.
+        sums, counts = np.zeros((2, order + 1, channels, channels))
+        for piece in recording.pieces():
+            values = recording.read(piece)[:, :channels]
+            present, values = np.isfinite(values).astype(float), np.nan_to_num(values)
+            for lag in range(min(order + 1, len(values))):
+                sums[lag] += values[lag:].T @ values[: len(values) - lag]
+                counts[lag] += present[lag:].T @ present[: len(values) - lag]
+        return block_toeplitz(sums / (counts + 1))
+
+    @cached_property
+    def _groups(self) -> list[list[Segment]]:
+        return group_by_pattern(self.recording, self.recording.whole_trials)
+
+    @cached_property
+    def whole(self) -> ExactSample:
+        """The sample without windows, which is right for any parameters."""
+        return self._sample(make_batches(self.recording, self._groups), None)
+
+    def sample_for(self, *estimates: Parameters, margin: int = 0) -> ExactSample:
+        """The cheapest sample that suffices for all of ``estimates``.
+
+        ``margin`` lengthens the window by that many sizes, for estimates still to come.
+        """
+        if self._is_always_whole:
+            return self.whole
+        windows = [needed_window(Filter.of(parameters)) for parameters in estimates]
+        sizes = [WINDOWS.index(window) for window in windows if window is not None]
+        if len(sizes) < len(windows):
+            return self.whole
+        return self._with_past(WINDOWS[min(max(sizes) + margin, len(WINDOWS) - 1)])
+
+    def any_sample_for(self, kalman: Filter, least: int = 0) -> ExactSample:
+        """One with a window of at least ``least``, or longer if that saves a pass over the data."""
+        needed = None if self._is_always_whole else needed_window(kalman)
+        if needed is None:
+            return self.whole
+        for past, sample in sorted(self._windowed.items()):
+            if sample is not None and past >= max(least, needed):
+                return sample
+        return self._with_past(next((w for w in WINDOWS if w >= max(needed, least)), least))
+
+    @cached_property
+    def _is_always_whole(self) -> bool:
+        return self.initial is not None or _steps(self._groups) <= _ALWAYS_EXACT_STEPS
+
+    def _with_past(self, past: int) -> ExactSample:
+        if past not in self._windowed:
+            self._windowed[past] = self._with_windows(past)
+        return self._windowed[past] or self.whole
+
+    def scatter(self, past: int) -> Windows:
+        """The scatter of all complete runs of ``past + 1`` rows."""
+        if past not in self._scatters:
+            stretches = complete_stretches(self.recording, past)
+            self._scatters[past] = window_scatter(self.recording, stretches, past)
+        return self._scatters[past]
+
+    def _with_windows(self, past: int) -> ExactSample | None:
+        recording = self.recording
+        if (past + 1) * (recording.channels + recording.regressors) > _MAX_SCATTER_SIDE:
+            return None
+        stretches = complete_stretches(recording, past)
+        added, subtracted = (
+            group_by_pattern(recording, segments)
+            for segments in remainders(recording, stretches, past)
+        )
+        if 2 * past + _steps(added) + _steps(subtracted) > 0.8 * _steps(self._groups):
+            return None
+        batches = make_batches(recording, added) + make_batches(recording, subtracted, -1.0)
+        return self._sample(batches, self.scatter(past))
+
+    def _sample(self, batches: list[Batch], windows: Windows | None) -> ExactSample:
+        recording = self.recording
+        gram, rough, _, _ = recording.regressor_products
+        units = np.outer(recording.scaling.regressor, recording.scaling.regressor)
+        nobs = float(recording.observed.mean()) * recording.trial_weight * recording.distinct_share
+        share = nobs / sum(recording.lengths)
+        return ExactSample(
+            batches,
+            windows,
+            len(recording.trials),
+            nobs,
+            share * gram / units,
+            share * rough / units,
+            self.initial,
+            recording.distinct_share,
+        )
+
+
+def _steps(groups: list[list[Segment]]) -> float:
+    """The cost of a pass, in smoother steps; a hundred trials cost as much as their gains."""
+    return sum(
+        (group[0].stop - group[0].start) * (1 + min(len(group), 2 * group[0].stop) / 100)
+        for group in groups
+    )

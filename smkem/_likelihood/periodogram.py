@@ -1,0 +1,217 @@
+"""The tapered periodogram, averaged over trials and into bins, and what a model expects of it.
+
+A short trial's periodogram is the spectrum blurred by the taper. The model's spectrum goes through
+the same blur before the two are compared, which removes that bias (Sykulski, Olhede, Guillaumin,
+Lilly and Early 2019). For long stretches only the width of the bins is left to allow for.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from smkem._components.structure import Structure
+from smkem._likelihood.recording import CHUNK_ROWS
+from smkem._likelihood.stretches import SHORTEST, Stretches
+from smkem._types import Band, BoolArray, ComplexArray, FloatArray
+
+# The share of a stretch over which the taper rises, and the most rows that this takes.
+_RISE, _LONGEST_RISE = 0.1, 200
+# Exact blurring is for stretches of up to this many rows, counted in the band's share of them.
+_BLURRED_ROWS = 256
+# From this length on leakage is negligible.
+_LONG = 1024
+_MOST_FILLED = 0.25
+# Slower waves than this many a stretch hold drifts, and what is left of any high-pass filter.
+_FEWEST_CYCLES = 2.5
+# Left out on each side of a line: in Fourier frequencies, and at least in cycles per observation.
+_LINE_BINS, _LINE_REACH = 1.6, 0.004
+
+
+@dataclass(frozen=True)
+class Frequencies:
+    """Those that a fit uses, in cycles per observation."""
+
+    band: Band | None = None
+    notches: tuple[Band, ...] = ()
+    lines: tuple[tuple[float, float], ...] = ()  # each one's frequency and width
+
+    @property
+    def edges(self) -> Band:
+        return self.band or (0.0, 0.5)
+
+    def gaps(self, length: int) -> list[Band]:
+        """The intervals that are left out of the band, for stretches of this length."""
+        reach = [max(_LINE_BINS / length, _LINE_REACH, 3 * width) for _, width in self.lines]
+        beside = [(f - r, f + r) for (f, _), r in zip(self.lines, reach, strict=True)]
+        return [*self.notches, *beside]
+
+    def used(self, freqs: FloatArray, length: int) -> BoolArray:
+        low, high = self.edges
+        used = (freqs >= low) & (freqs <= high) & (freqs < 0.5)
+        used &= freqs * length > min(_FEWEST_CYCLES, length / 32)
+        for first, last in self.gaps(length):
+            used &= (freqs < first) | (freqs > last)
+        return np.asarray(used)
+
+
+@dataclass(frozen=True)
+class Periodogram:
+    """Of standardized channels. A weight counts independent Fourier frequencies."""
+
+    freqs: FloatArray
+    matrices: ComplexArray
+    weights: FloatArray
+    grid: FloatArray  # where a model's spectrum is needed
+    even: FloatArray  # from the grid to the bins, for the real part
+    odd: FloatArray  # and for the imaginary part
+    line_variances: FloatArray  # (line, channel)
+
+    def expected(self, density: ComplexArray) -> ComplexArray:
+        """The bins' expectation under a spectrum that is given on the grid."""
+        return _blurred(self.even, self.odd, density)
+
+    def on_grid(self, slope: ComplexArray) -> ComplexArray:
+        """The adjoint of `expected`."""
+        return _blurred(self.even.T, self.odd.T, slope)
+
+
+def _blurred(even: FloatArray, odd: FloatArray, matrices: ComplexArray) -> ComplexArray:
+    flat = matrices.reshape(len(matrices), -1)
+    blurred = np.empty((len(even), flat.shape[1]), complex)
+    blurred.real, blurred.imag = even @ flat.real.copy(), odd @ flat.imag.copy()
+    return blurred.reshape(-1, *matrices.shape[1:])
+
+
+def periodogram(stretches: Stretches, frequencies: Frequencies) -> Periodogram:
+    """Each stretch's mean and the lines are taken out of it by least squares."""
+    recording, (low, high) = stretches.recording, frequencies.edges
+    typical, affordable = stretches.typical_length, int(_BLURRED_ROWS / (2 * (high - low)))
+    is_long = typical > max(_LONG, min(affordable, 2 * _LONG))
+    if is_long:
+        groups, doubt = stretches.read(CHUNK_ROWS, _BLURRED_ROWS)
+    else:
+        groups, doubt = stretches.read(min(typical + typical // 2, affordable))
+        typical = max(groups, key=np.size).shape[1]
+    lines = np.array([frequency for frequency, _ in frequencies.lines])
+    nodes = max(max(group.shape[1] for group in groups), 48)
+
+    ordinates, power_of_lines = [], np.zeros((len(lines), recording.channels))
+    for group in groups:
+        count, length, _ = group.shape
+        taper, design = _taper(length), _sinusoids(length, lines)
+        solver = np.asarray(np.linalg.pinv(design, 1e-6), dtype=float)
+        amplitudes = solver @ group
+        for line in range(len(lines)):
+            pair = slice(1 + 2 * line, 3 + 2 * line)
+            power_of_lines[line] += ((design[:, pair] @ amplitudes[:, pair]) ** 2).sum(axis=(0, 1))
+        freqs = fft.rfftfreq(length)
+        used = frequencies.used(freqs, length)
+        waves = fft.rfft((group - design @ amplitudes) * taper[:, None], axis=1)[:, used]
+        matrices = waves.transpose(1, 2, 0) @ waves.conj().transpose(1, 0, 2) / count
+        # A taper makes neighbouring frequencies dependent, so together they count for less.
+        weights = np.full(used.sum(), count / (length * np.sum(taper**4)))
+        kernel = None if is_long else _kernel(freqs[used], taper, design, solver, nodes)
+        ordinates.append((freqs[used], weights, matrices, kernel))
+    freqs, weights, matrices = (np.concatenate([part[i] for part in ordinates]) for i in range(3))
+
+    if is_long:
+        count = np.clip(2 * np.sqrt(weights.sum()), 48, 400)
+        # Narrower toward the low end, where spectra are steepest; and none spans a gap.
+        places = np.floor(count * ((freqs - low) / (high - low)) ** 0.75)
+        gaps = np.sort([first for first, _ in frequencies.gaps(typical)])
+        places += 1000 * np.searchsorted(gaps, freqs)
+    else:
+        places = np.round(freqs * typical)
+    places, bins = np.unique(places, return_inverse=True)
+    total = np.bincount(bins, weights).astype(float)
+
+    def averaged(values: FloatArray) -> FloatArray:
+        order = np.argsort(bins, kind="stable")
+        shares = (weights / total[bins]).reshape(-1, *[1] * (values.ndim - 1))
+        starts = np.searchsorted(bins[order], np.arange(len(total)))
+        return np.asarray(np.add.reduceat((shares * values)[order], starts))
+
+    centres = averaged(freqs)
+    if is_long:
+        grid = centres
+        even = odd = _stencil(
+            centres, averaged((freqs - centres[bins]) ** 2), np.diff(places) < 500
+        )
+    else:
+        kernel = averaged(np.concatenate([part[3] for part in ordinates]))
+        grid, even, odd = _folded(kernel, (low - 2 / typical, high + 2 / typical))
+    lost = np.tensordot(np.exp(-2j * np.pi * np.outer(centres, range(len(doubt)))), doubt, 1)
+    matrices = averaged(matrices) + lost + lost.conj().swapaxes(1, 2) - doubt[0]
+    share = recording.trial_weight * recording.distinct_share * (1 - stretches.filled_share)
+    rows = sum(group.shape[0] * group.shape[1] for group in groups)
+    matrices = np.asarray(matrices / recording.trial_weight, dtype=complex)
+    return Periodogram(centres, matrices, share * total, grid, even, odd, power_of_lines / rows)
+
+
+def resolution_problem(
+    stretches: Stretches, frequencies: Frequencies, structure: Structure
+) -> str | None:
+    """Why the periodogram cannot serve this model, if it cannot."""
+    length = stretches.typical_length
+    if not length or stretches.filled_share > _MOST_FILLED:
+        return (
+            f"The spectral likelihood needs stretches of at least {SHORTEST} rows with few gaps, "
+            "and the data have none. Use band='full' and the exact likelihood."
+        )
+    count = int(frequencies.used(fft.rfftfreq(length), length).sum())
+    needed = max(
+        4, math.ceil((structure.size - structure.mean_part.stop) / structure.channels**2) + 1
+    )
+    if count >= needed:
+        return None
+    return (
+        f"The band holds too few frequencies: {count} in stretches of {length} rows, and this "
+        f"model needs {needed}. Widen the band, lower the order, or bring longer trials."
+    )
+
+
+def _taper(length: int) -> FloatArray:
+    """Tukey's, with unit sum of squares."""
+    from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+    taper = np.sin(np.pi / 2 * np.minimum(from_end / min(_RISE * length, _LONGEST_RISE), 1)) ** 2
+    return np.asarray(taper / np.linalg.norm(taper))
+
+
+def _sinusoids(length: int, lines: FloatArray) -> FloatArray:
+    """A constant, then a cosine and a sine for each line."""
+    waves = np.exp(2j * np.pi * np.outer(np.arange(length), lines))
+    return np.hstack([np.ones((length, 1)), waves.view(float)])
+
+
+def _kernel(
+    freqs: FloatArray, taper: FloatArray, design: FloatArray, solver: FloatArray, nodes: int
+) -> FloatArray:
+    """How much each ordinate takes from each of ``2 * nodes`` frequencies around the circle."""
+    times = np.arange(len(taper))
+    basis = taper * np.exp(-2j * np.pi * np.outer(freqs, times))
+    basis -= basis @ design @ solver
+    response = fft.ifft(basis * np.exp(1j * np.pi * times / (2 * nodes)), 2 * nodes, axis=1)
+    return np.asarray(np.abs(response) ** 2 * (2 * nodes))
+
+
+def _folded(kernel: FloatArray, reach: Band) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The grid, and the kernel on it. What a filter took out beyond the band cannot leak in."""
+    nodes = kernel.shape[1] // 2
+    grid = (np.arange(nodes) + 0.5) / (2 * nodes)
+    kept = (grid >= reach[0]) & (grid <= reach[1])
+    positive, negative = kernel[:, :nodes][:, kept], kernel[:, : nodes - 1 : -1][:, kept]
+    restore = (kernel.sum(axis=1) / (positive + negative).sum(axis=1))[:, None]
+    return grid[kept], restore * (positive + negative), restore * (positive - negative)
+
+
+def _stencil(centres: FloatArray, variances: FloatArray, adjacent: BoolArray) -> FloatArray:
+    """Weights on each bin's centre and its neighbours' with the bin's own mean and variance."""
+    stencil, steps = np.eye(len(centres)), np.diff(centres)
+    inner = 1 + np.flatnonzero(adjacent[:-1] & adjacent[1:])
+    before, after = steps[inner - 1], steps[inner]
+    for neighbour, step in ((inner - 1, before), (inner + 1, after)):
+        stencil[inner, neighbour] = np.minimum(variances[inner] / (step * (before + after)), 0.25)
+        stencil[inner, inner] -= stencil[inner, neighbour]
+    return stencil

@@ -1,0 +1,69 @@
+"""Checks on what the user asks for, before any work is done."""
+
+from typing import Any
+
+import numpy as np
+
+from smkem._components.base import Component
+from smkem._data import Dataset, check_estimable
+from smkem._inference import capacity
+from smkem._inference.specification import Specification
+from smkem._likelihood.recording import Recording
+
+
+def noise_option(noise: Any) -> Any:
+    """A list, or one component alone, as a tuple."""
+    listed = [noise] if isinstance(noise, Component) else noise
+    if not isinstance(listed, list | tuple):
+        return noise
+    if not all(isinstance(component, Component) for component in listed):
+        raise ValueError(
+            "noise must be 'auto', 'white', 'flexible', or a list of components such as "
+            f"[smkem.noise.Colored(), smkem.noise.Common()]; got {noise!r}."
+        )
+    return tuple(listed)
+
+
+def check_fittable(dataset: Dataset, recording: Recording, order: int) -> None:
+    if problem := capacity.size_problem(len(dataset.names), order):
+        raise ValueError(problem)
+    structure = Specification(order, ()).structure(dataset.names, recording.regressors)
+    # An empty channel has too few points as well, but deserves its own message.
+    if recording.observed.all() and (problem := capacity.order_problem(structure, recording)):
+        raise ValueError(problem)
+    check_estimable(dataset)
+    check_regressors(recording, dataset)
+
+
+def check_evoked(dataset: Dataset) -> None:
+    if len(dataset.trials) < 2 or len({len(trial) for trial in dataset.trials}) > 1:
+        raise ValueError("remove_evoked needs at least two trials, all of the same length.")
+    if dataset.exog is not None:
+        raise ValueError(
+            "remove_evoked cannot be combined with exog: the across-trial mean already holds "
+            "whatever the trials share. Use one or the other."
+        )
+
+
+def check_regressors(recording: Recording, dataset: Dataset) -> None:
+    """Refuse regressors that repeat each other, or that leave nothing of a channel."""
+    trend = ["the constant", "the trend"][: recording.regressors - len(dataset.exog_names)]
+    labels = [*trend, *(f"exog column {name!r}" for name in dataset.exog_names)]
+    _, _, grams, _ = recording.regressor_products
+    units = np.outer(recording.scaling.regressor, recording.scaling.regressor)
+    for name, gram in zip(dataset.names, grams / units, strict=True):
+        values, vectors = np.linalg.eigh(gram)
+        if len(values) and values[0] <= 1e-12 * max(values[-1], 1):
+            involved = [labels[i] for i in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4)]
+            raise ValueError(
+                f"The regressors are collinear, or zero, where {name!r} is observed: "
+                f"{', '.join(involved)}. Drop one, or set trend='n' if exog holds a constant."
+            )
+    scaling = recording.scaling
+    explained = np.abs(scaling.offset) @ scaling.regressor
+    if recording.remove_evoked:
+        explained = np.nanmax(np.abs(recording.evoked), axis=0)
+    for name, rest, size in zip(dataset.names, scaling.channel, explained, strict=True):
+        if not rest > 1e-14 * size:
+            cause = "the across-trial mean" if recording.remove_evoked else "the trend and exog"
+            raise ValueError(f"Nothing is left of channel {name!r} after {cause}. Drop it.")

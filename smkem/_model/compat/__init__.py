@@ -1,0 +1,1 @@
+"""What the base classes of statsmodels demand: each inherited method is right, or refuses."""

@@ -1,0 +1,456 @@
+"""The members of statsmodels' ``MLEResults``, each right for trials, gaps and any units."""
+
+from collections.abc import Hashable
+from copy import copy
+from functools import cached_property
+from numbers import Integral
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from patsy import DesignInfo
+from scipy import stats
+from statsmodels.stats.stattools import jarque_bera
+from statsmodels.tsa.base.tsa_model import TimeSeriesModelResults
+from statsmodels.tsa.statespace.mlemodel import MLEResults
+
+from smkem._checks import choice, probability, whole_number
+from smkem._likelihood.kalman.signals import state_after
+from smkem._model import timeline
+from smkem._model.compat import derivatives, forecasting, simulation
+from smkem._model.compat.covariance import COV_TYPES
+from smkem._model.compat.refusals import refusal
+from smkem._model.solution import Solution
+from smkem._types import FloatArray, Seed
+
+_NOT_PER_TRIAL = "it needs statsmodels' filter in the data's units and on one series"
+
+
+def _state_array(name: str) -> Any:
+    def get(self: "StatsmodelsResults") -> FloatArray:
+        return self._solution.states.array(name)
+
+    return property(get, doc=f"statsmodels' ``{name}``, trial after trial.")
+
+
+def _covariance(cov_type: str) -> Any:
+    def get(self: "StatsmodelsResults") -> Any:
+        return self._solution.by_parameter(self._solution.covariance(cov_type))
+
+    get.__doc__ = f"The covariance from {COV_TYPES[cov_type]}."
+    return cached_property(get)
+
+
+class StatsmodelsResults(MLEResults):
+    """``MLEResults.__init__`` is passed over: it wants a whole smoother run, and a covariance."""
+
+    def __init__(self, model: Any, solution: Solution) -> None:
+        self._solution, kept = solution, solution.kept
+        TimeSeriesModelResults.__init__(
+            self, model, solution.by_parameter(solution.params.copy()), None
+        )
+        self.fixed_params = list(solution.fixed)
+        self.param_names = [
+            name if free else f"{name} (fixed)"
+            for name, free in zip(model.param_names, solution.free, strict=True)
+        ]
+        self.cov_type = solution.cov_type
+        self.nobs: int = kept.nobs if kept else model.nobs
+        self.n_trials: int = kept.trials if kept else model.n_trials
+        self.nobs_diffuse = self.k_diffuse_states = 0
+        self.df_model = int(solution.free.sum())
+
+    @property
+    def mle_retvals(self) -> dict[str, Any] | None:
+        """``converged``, ``iterations``, ``em_iterations``, ``starts`` and ``objective``.
+
+        ``objective`` is the log-likelihood plus any penalty, at the best start and after each of
+        its iterations. All is None for results that were not fitted.
+        """
+        if self._solution.record is None:
+            return None
+        record = self._solution.record
+        return {
+            "converged": record.converged,
+            "iterations": len(record.objective) - 1,
+            "em_iterations": record.em_steps,
+            "starts": record.starts,
+            "objective": record.objective.copy(),
+        }
+
+    @property
+    def mle_settings(self) -> dict[str, Any] | None:
+        """The ``optimizer`` and the ``penalty`` of the fit."""
+        record = self._solution.record
+        return None if record is None else {"optimizer": record.method, "penalty": record.penalty}
+
+    @property
+    def llf(self) -> float:
+        """``model.loglike(params)``: the exact log-likelihood, whichever one the fit maximized."""
+        return self._solution.llf
+
+    @property
+    def llf_obs(self) -> FloatArray:
+        """Each row's share of `llf`, trial after trial."""
+        return derivatives.loglikeobs(self._solution.with_data, self._solution.params)
+
+    @property
+    def nobs_effective(self) -> int:
+        """Rows in which something was observed; the information criteria count these."""
+        return self._solution.nobs_effective
+
+    @property
+    def df_resid(self) -> int:
+        """`nobs_effective` less the number of free parameters."""
+        return self.nobs_effective - self.df_model
+
+    @property
+    def loglikelihood_burn(self) -> int:
+        """Zero: every observation counts."""
+        return 0
+
+    def info_criteria(self, criteria: str, method: str = "standard") -> float:
+        """``"aic"``, ``"bic"`` or ``"hqic"``, from the likelihood."""
+        choice(criteria, "criteria", ("aic", "bic", "hqic"))
+        if method != "standard":
+            raise NotImplementedError(
+                "Only method='standard' is supported: Lütkepohl's form ignores measurement noise."
+            )
+        return float(np.asarray(getattr(self, criteria)))
+
+    @property
+    def cov_kwds(self) -> dict[str, str]:
+        """Holds the ``description`` of the standard errors."""
+        description = f"Standard errors come from {COV_TYPES[self.cov_type]}."
+        if self._solution.is_carried_over:
+            description += " They and the parameters were estimated on other data."
+        return {"description": description}
+
+    @property
+    def cov_params_default(self) -> Any:
+        """The covariance of the kind ``cov_type``."""
+        return self._solution.by_parameter(self._solution.default_covariance.copy())
+
+    cov_params_approx = _covariance("approx")
+    cov_params_oim = _covariance("oim")
+    cov_params_opg = _covariance("opg")
+    cov_params_robust_oim = _covariance("robust_oim")
+    cov_params_robust_approx = _covariance("robust_approx")
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the parameters, of some ``column``, or of ``r_matrix @ params``."""
+        cov = np.array(self._solution.default_covariance if cov_p is None else cov_p) * (scale or 1)
+        if column is not None:
+            return cov[np.ix_(column, column)] if np.ndim(column) else cov[column, column]
+        if r_matrix is None:
+            return self._solution.by_parameter(cov)
+        left = np.asarray(r_matrix)
+        right = left if other is None else np.asarray(other)
+        # A parameter without a covariance spoils only the combinations that use it.
+        unknown = (left != 0) @ np.isnan(cov) @ (right != 0).T
+        return np.where(unknown, np.nan, left @ np.nan_to_num(cov) @ right.T)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors of the parameters."""
+        return self._solution.by_parameter(np.sqrt(self._solution.default_covariance.diagonal()))
+
+    @property
+    def zvalues(self) -> Any:
+        """The parameters over their standard errors."""
+        return self._solution.by_parameter(self._solution.params / np.asarray(self.bse))
+
+    tvalues = zvalues
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values of `zvalues`."""
+        return self._solution.by_parameter(2 * stats.norm.sf(np.abs(np.asarray(self.zvalues))))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Normal confidence limits of the parameters: lower in column 0, upper in column 1."""
+        reach = stats.norm.isf(probability(alpha, "alpha") / 2) * np.asarray(self.bse)
+        limits = self._solution.params[:, None] + np.outer(reach, [-1, 1])
+        return (
+            pd.DataFrame(limits, self.params.index)
+            if isinstance(self.params, pd.Series)
+            else limits
+        )
+
+    def _with_plain_params(self) -> "StatsmodelsResults":
+        """statsmodels' tests expect the bare array that its results wrappers hide."""
+        plain = copy(self)
+        plain.params = self._solution.params
+        return plain
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """statsmodels' test of each of some linear restrictions on the parameters."""
+        return MLEResults.t_test(self._with_plain_params(), r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """statsmodels' joint Wald test of linear restrictions on the parameters."""
+        if invcov is None:
+            # statsmodels' pseudo-inverse would drop the restrictions whose units are small.
+            constraints = DesignInfo(self.model.param_names).linear_constraint(r_matrix)
+            cov = self.cov_params(constraints.coefs, cov_p=cov_p)
+            size = np.outer(np.sqrt(cov.diagonal()), np.sqrt(cov.diagonal()))
+            if not (size > 0).all():
+                raise ValueError("The restrictions involve a parameter with no standard error.")
+            invcov = np.linalg.pinv(cov / size, hermitian=True) / size
+            df_constraints = df_constraints or int(np.linalg.matrix_rank(cov / size))
+        plain = self._with_plain_params()
+        return MLEResults.wald_test(plain, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """One-step predictions of the observations."""
+        return self._solution.residuals.labelled(self._solution.residuals.predicted)
+
+    @property
+    def resid(self) -> Any:
+        """One-step prediction errors; NaN in gaps."""
+        return self._solution.residuals.labelled(self._solution.residuals.errors)
+
+    @property
+    def forecasts(self) -> FloatArray:
+        """`fittedvalues` as (channels, rows), trial after trial."""
+        return np.concatenate(self._solution.residuals.predicted).T
+
+    @property
+    def forecasts_error(self) -> FloatArray:
+        """`resid` as (channels, rows), trial after trial."""
+        return np.concatenate(self._solution.residuals.errors).T
+
+    @property
+    def standardized_forecasts_error(self) -> FloatArray:
+        """`forecasts_error`, whitened across channels; NaN in gaps."""
+        return np.concatenate(self._solution.residuals.innovations.standardized).T
+
+    @property
+    def sse(self) -> float:
+        """Sum of squared residuals."""
+        return float(np.nansum(self.forecasts_error**2))
+
+    @property
+    def mse(self) -> float:
+        """`sse` per observed row."""
+        return self.sse / self.nobs_effective
+
+    @property
+    def mae(self) -> float:
+        """Mean absolute residual."""
+        return float(np.nanmean(np.abs(self.forecasts_error)))
+
+    def test_serial_correlation(
+        self, method: str | None = None, df_adjust: bool = False, lags: Any = None
+    ) -> FloatArray:
+        """Ljung-Box or Box-Pierce tests of each channel's standardized residuals.
+
+        Parameters
+        ----------
+        method : {"ljungbox", "boxpierce", None}
+        df_adjust : bool
+            Whether to take the model's parameters off the degrees of freedom, as statsmodels does.
+        lags : int or list of int, optional
+            The largest lag, or the lags to report.
+
+        Returns
+        -------
+        ndarray
+            Indexed ``[channel, statistic or p-value, lag]``.
+        """
+        used = max(self.df_model - 1, 0) if df_adjust else 0
+        return self._solution.residuals.serial_correlation(method, used, lags)
+
+    def test_normality(self, method: str | None = None) -> FloatArray:
+        """Jarque-Bera tests: for each channel the statistic, p-value, skewness and kurtosis."""
+        choice(method, "method", (None, "jarquebera"))
+        errors = self.standardized_forecasts_error
+        return np.array([jarque_bera(channel[~np.isnan(channel)]) for channel in errors])
+
+    def test_heteroskedasticity(
+        self, method: str | None = None, alternative: str = "two-sided", use_f: bool = True
+    ) -> FloatArray:
+        """Compare the residual variance in the last and the first third of the trials.
+
+        Returns the statistic and the p-value for each channel.
+        """
+        choice(method, "method", (None, "breakvar"))
+        return self._solution.residuals.heteroskedasticity(alternative, use_f)
+
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        information_set: str = "predicted",
+        signal_only: bool = False,
+        *,
+        exog: Any = None,
+        trial: Hashable = None,
+    ) -> Any:
+        """Predictions in and after the sample, with their standard errors.
+
+        Parameters
+        ----------
+        start, end : int, str or date, optional
+            The first and the last time, as positions or dates. By default the whole sample.
+        dynamic : bool, int, str or date
+            Use no observation from this time on; an integer counts from ``start``.
+        information_set : {"predicted", "filtered", "smoothed"}
+            Condition on the observations before each time, up to it, or on all of them.
+        signal_only : bool
+            Leave the measurement noise out of the variance. The mean is included either way.
+        exog : array_like, optional
+            Regressors for the times after the sample.
+        trial : label, optional
+            The trial to predict, if there are several.
+
+        Returns
+        -------
+        statsmodels PredictionResults
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+        """
+        return forecasting.prediction(
+            self._solution.states,
+            self.data,
+            start,
+            end,
+            dynamic,
+            information_set,
+            signal_only,
+            exog,
+            trial,
+        )
+
+    def get_forecast(
+        self, steps: Any = 1, signal_only: bool = False, *, exog: Any = None, trial: Hashable = None
+    ) -> Any:
+        """`get_prediction` for this many ``steps`` after the sample, or up to this date."""
+        dataset = self._solution.with_data.dataset
+        length = len(dataset.trials[timeline.trial_position(dataset, trial, "A forecast")])
+        if isinstance(steps, Integral | float):
+            steps = length + whole_number(steps, "steps") - 1
+        return self.get_prediction(length, steps, signal_only=signal_only, exog=exog, trial=trial)
+
+    def forecast(
+        self, steps: Any = 1, signal_only: bool = False, *, exog: Any = None, trial: Hashable = None
+    ) -> Any:
+        """The mean of `get_forecast`."""
+        return self.get_forecast(steps, signal_only, exog=exog, trial=trial).predicted_mean
+
+    def simulate(
+        self,
+        nsimulations: int,
+        measurement_shocks: ArrayLike | None = None,
+        state_shocks: ArrayLike | None = None,
+        initial_state: ArrayLike | None = None,
+        anchor: Any = None,
+        repetitions: int | None = None,
+        exog: Any = None,
+        *,
+        trial: Hashable = None,
+        rng: Seed = None,
+    ) -> Any:
+        """Draw new observations from the fitted model.
+
+        Parameters
+        ----------
+        nsimulations : int
+            The number of rows.
+        measurement_shocks, state_shocks : array_like, optional
+            (rows, channels) values to use in place of the noise and of the signal's innovations.
+        initial_state : array_like, optional
+            The state at the anchor. By default it is drawn, given the observations before it.
+        anchor : {"start", "end"}, int or date, optional
+            Where the simulation begins; ``"end"`` continues the sample.
+        repetitions : int, optional
+            The number of paths.
+        exog : array_like, optional
+            Regressors for the times after the sample.
+        trial : label, optional
+            The trial to anchor in, if there are several.
+        rng : int or numpy.random.Generator, optional
+            Source of randomness.
+        """
+        setup, parameters = self._solution.with_data, self._solution.parameters
+        position, row = simulation.anchor_position(setup, anchor, trial)
+        initial = state_after(parameters, setup.exact, position, row)
+        request = simulation.Request(
+            nsimulations, measurement_shocks, state_shocks, initial_state, repetitions, exog, rng
+        )
+        return simulation.simulate(setup, parameters, initial, position, row, request)
+
+    def impulse_responses(
+        self,
+        steps: int = 1,
+        impulse: Any = 0,
+        orthogonalized: bool = False,
+        cumulative: bool = False,
+    ) -> Any:
+        """The signal's response to a shock in its innovations, from impact to ``steps`` later.
+
+        Parameters
+        ----------
+        steps : int
+        impulse : name, position or array_like
+            The channel that gets a unit shock, or a size for each channel.
+        orthogonalized : bool
+            Whether shocks are the uncorrelated ones of a Cholesky factor, in channel order.
+        cumulative : bool
+            Whether to sum the responses over time.
+        """
+        setup, parameters = self._solution.setup, self._solution.parameters
+        return simulation.impulse_responses(
+            setup, parameters, steps, impulse, orthogonalized, cumulative
+        )
+
+    @property
+    def states(self) -> SimpleNamespace:
+        """``predicted``, ``filtered`` and ``smoothed`` states and their ``_cov``; one series."""
+        return self._solution.states.labelled()
+
+    @property
+    def smoother_results(self) -> Any:
+        """statsmodels' raw smoother output, for one series in ordinary units."""
+        return self._solution.states.smoother_results
+
+    @property
+    def filter_results(self) -> Any:
+        """The same as `smoother_results`."""
+        return self.smoother_results
+
+    predicted_state = _state_array("predicted_state")
+    predicted_state_cov = _state_array("predicted_state_cov")
+    filtered_state = _state_array("filtered_state")
+    filtered_state_cov = _state_array("filtered_state_cov")
+    smoothed_state = _state_array("smoothed_state")
+    smoothed_state_cov = _state_array("smoothed_state_cov")
+    smoothed_state_autocov = _state_array("smoothed_state_autocov")
+    forecasts_error_cov = _state_array("forecasts_error_cov")
+    smoothed_state_disturbance = _state_array("smoothed_state_disturbance")
+    smoothed_state_disturbance_cov = _state_array("smoothed_state_disturbance_cov")
+    smoothed_measurement_disturbance = _state_array("smoothed_measurement_disturbance")
+    smoothed_measurement_disturbance_cov = _state_array("smoothed_measurement_disturbance_cov")
+
+    news = refusal("news", _NOT_PER_TRIAL)
+    get_smoothed_decomposition = refusal("get_smoothed_decomposition", _NOT_PER_TRIAL)
+    t_test_pairwise = refusal("t_test_pairwise", "the model has no formula terms")
+    wald_test_terms = refusal("wald_test_terms", "use test_causality or wald_test")

@@ -1,0 +1,96 @@
+"""Plain statsmodels runs over one trial, for output that needs a covariance matrix per point."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+from smkem._components.structure import Parameters
+from smkem._likelihood.kalman.gains import Filter, InitialState
+from smkem._model.setup import Setup
+from smkem._types import FloatArray
+
+_MAX_COVARIANCE_ELEMENTS = 50_000_000
+
+
+def representation(kalman: Filter, endog: FloatArray | None) -> Any:
+    """A statsmodels state space with these matrices, whose filter never freezes."""
+    ssm = SimulationSmoother(kalman.channels, kalman.states, len(kalman.driven), tolerance=0.0)
+    if endog is not None:
+        ssm.bind(np.array(endog, dtype=float, order="C"))
+    ssm["selection"] = np.eye(kalman.states)[:, kalman.driven]
+    _fill(ssm, kalman, np.ones(kalman.channels), np.ones(kalman.states))
+    return ssm
+
+
+def _fill(ssm: Any, kalman: Filter, scale: FloatArray, state_scale: FloatArray) -> None:
+    ssm["design"] = kalman.design * np.outer(scale, 1 / state_scale)
+    ssm["obs_cov"] = kalman.obs_cov * np.outer(scale, scale)
+    ssm["transition"] = kalman.transition * np.outer(state_scale, 1 / state_scale)
+    ssm["state_cov"] = kalman.state_cov * np.outer(*[state_scale[kalman.driven]] * 2)
+    if kalman.starts_afresh and all(part.initial_cov is None for part in kalman.parts):
+        ssm.initialize_stationary()
+    else:
+        cov = kalman.initial_cov * np.outer(state_scale, state_scale)
+        ssm.initialize_known(kalman.initial_mean * state_scale, cov)
+
+
+def blank(setup: Setup) -> Any:
+    """The model's state space in the data's units, before `update`; bound if it is one series."""
+    structure, trials = setup.structure, setup.recording.trials
+    count = len(structure.signal.names)
+    theta = structure.start(
+        np.zeros((count, count * structure.order)), np.eye(count), np.ones(structure.channels)
+    )
+    kalman = Filter.of(structure.at(theta), setup.initial)
+    ssm = representation(kalman, trials[0] if len(trials) == 1 else None)
+    _fill(ssm, kalman, setup.recording.scaling.channel, setup.state_scale)
+    return ssm
+
+
+def update(ssm: Any, setup: Setup, parameters: Parameters) -> None:
+    """Write the parameters into a `blank` state space."""
+    recording, rows = setup.recording, setup.dataset.nobs
+    _fill(ssm, Filter.of(parameters, setup.initial), recording.scaling.channel, setup.state_scale)
+    mean, is_single = recording.scaling.mean(parameters.mean), len(recording.trials) == 1
+    if (
+        recording.trend == "c"
+        and recording.exog is None
+        and not (recording.trial_effects and is_single)
+    ):
+        ssm["obs_intercept"] = mean[:, 0]
+    elif is_single:
+        ssm["obs_intercept"] = np.asfortranarray(recording.baseline(mean, 0, 0, rows).T)
+    if is_single and recording.loudness is not None:
+        ssm["design"] = np.asfortranarray(ssm.design * recording.loudness[0])
+        ssm["obs_cov"] = np.asfortranarray(ssm.obs_cov * recording.loudness[0] ** 2)
+
+
+def require_plain_filter(setup: Setup, what: str) -> None:
+    if (trials := len(setup.dataset.trials)) > 1:
+        raise ValueError(
+            f"{what} describes one series, and this model has {trials} trials. Apply "
+            "the results to one trial first."
+        )
+    if setup.recording.scaling.channel.min() < 1e-3:
+        raise ValueError(
+            f"{what} runs statsmodels' filter in the data's units, which are too small for its "
+            "absolute thresholds. Rescale the data."
+        )
+    check_affordable(setup.dataset.nobs, setup.structure.states)
+
+
+def check_affordable(rows: int, states: int) -> None:
+    if rows * states**2 > _MAX_COVARIANCE_ELEMENTS:
+        raise ValueError(
+            f"This needs covariance matrices of {states} states at each of {rows} points, which is "
+            "too much memory. Use denoised, denoised_se and resid, or ask for a shorter stretch."
+        )
+
+
+def smooth_centred(
+    parameters: Parameters, centred: FloatArray, initial: InitialState | None
+) -> Any:
+    """statsmodels' smoother output for standardized data from which the mean has been taken."""
+    check_affordable(len(centred), parameters.structure.states)
+    return representation(Filter.of(parameters, initial), centred).smooth()

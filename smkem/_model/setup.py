@@ -1,0 +1,191 @@
+"""A settled model on one data set: what the model and its results share."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from smkem._components.structure import Parameters
+from smkem._data import Dataset
+from smkem._estimation.objective import Problem
+from smkem._inference import capacity
+from smkem._inference.settle import Settled, adjustments_for, likelihood_for
+from smkem._inference.specification import Adjustments, Assumption
+from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.kalman.exact import ExactLikelihood
+from smkem._likelihood.kalman.gains import InitialState
+from smkem._likelihood.recording import Recording, Scaling
+from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._model import checks
+from smkem._model.parameter_map import ParameterMap
+from smkem._spectral import spectral_radius
+from smkem._types import FloatArray
+
+
+def recording_of(
+    dataset: Dataset,
+    trend: str,
+    remove_evoked: bool,
+    scaling: Scaling | None = None,
+    offset: int = 0,
+) -> Recording:
+    """The across-trial mean holds any constant and trend, so it takes their place."""
+    trials = [np.asanyarray(trial) for trial in dataset.trials]
+    trend, share = "n" if remove_evoked else trend, dataset.distinct_share
+    return Recording(
+        trials, trend, dataset.exog, remove_evoked, scaling, offset, distinct_share=share
+    )
+
+
+class Setup:
+    """``raw`` is the data as they came; ``recording`` is what is fitted.
+
+    With ``initial`` the one series continues another from that state.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        raw: Recording,
+        settled: Settled,
+        initial: InitialState | None = None,
+    ) -> None:
+        self.dataset, self.raw, self.settled, self.initial = dataset, raw, settled, initial
+        self.specification = settled.specification
+        self.recording = settled.adjustments.applied(raw, self.specification)
+        self.structure = self.specification.structure(dataset.names, raw.regressors)
+        self.exact = ExactLikelihood(self.recording, initial)
+        self.spectral = SpectralLikelihood(self.recording, self.specification.frequencies)
+
+    @classmethod
+    def of(
+        cls,
+        dataset: Dataset,
+        settled: Settled,
+        scaling: Scaling | None = None,
+        trend_offset: int = 0,
+        initial: InitialState | None = None,
+    ) -> "Setup":
+        form = settled.specification.trend, settled.specification.remove_evoked
+        return cls(dataset, recording_of(dataset, *form, scaling, trend_offset), settled, initial)
+
+    @cached_property
+    def map(self) -> ParameterMap:
+        return ParameterMap(self.structure, self.recording.scaling, self.dataset.exog_names)
+
+    @cached_property
+    def unadjusted(self) -> ExactLikelihood:
+        """The data as the usual tools would take them."""
+        return self.exact if self.recording is self.raw else ExactLikelihood(self.raw)
+
+    @cached_property
+    def state_scale(self) -> FloatArray:
+        """The signal's states have their channels' units, and all others have none."""
+        own = np.tile(self.recording.scaling.channel, self.structure.order)
+        return np.concatenate([own, np.ones(self.structure.states - len(own))])
+
+    def likelihood(self, name: str | None = None) -> Likelihood:
+        """By name, or else the one that suits the model."""
+        specification = self.specification
+        if name is None:
+            adjustments = self.settled.adjustments
+            name = likelihood_for(specification, self.structure, self.recording, adjustments).name
+        if name == "exact" and specification.is_filtered:
+            raise ValueError(
+                "The exact likelihood sees every frequency, so it cannot fit a band. Use "
+                "likelihood='spectral', or band='full'."
+            )
+        return self.exact if name == "exact" else self.spectral
+
+    def problem(self, fixed: Mapping[str, float], penalised: bool) -> Problem:
+        return Problem(self.structure, penalised, self.map.fixed_theta(fixed))
+
+    def is_valid(self, params: FloatArray) -> bool:
+        if self.map.out_of_range(params):
+            return False
+        return spectral_radius(self.structure.at(self.map.to_theta(params)).coefs) < 1
+
+    def parameters(self, params: FloatArray) -> Parameters:
+        """Refuses parameters that are no valid process."""
+        parameters = self.structure.at(self.map.to_theta(params))
+        if (radius := spectral_radius(parameters.coefs)) >= 1:
+            raise ValueError(
+                f"The parameters describe an unstable VAR: a root has modulus {radius:.6g}."
+            )
+        return parameters
+
+    def loglike(self, params: FloatArray) -> float:
+        """The exact one in the data's units; minus infinity where there is none."""
+        if not self.is_valid(params):
+            return -np.inf
+        try:
+            return self.exact.loglike(self.parameters(params)) + self.recording.log_jacobian
+        except np.linalg.LinAlgError:  # the observations would have a singular covariance
+            return -np.inf
+
+    def order_problem(self, order: int) -> str | None:
+        likelihood = self.spectral if self.specification.is_filtered else self.exact
+        return capacity.fit_problem(self.structure.with_order(order), likelihood)
+
+    def at_order(self, order: int, warm: Parameters) -> "Setup":
+        """The same data and noise at another order, as if that had been given."""
+        if problem := self.order_problem(order):
+            raise ValueError(problem)
+        assumptions = self.settled.assumptions | {"order": Assumption(str(order), "given")}
+        specification = replace(self.specification, order=order)
+        settled = Settled(specification, self.settled.adjustments, assumptions, None, warm)
+        other = Setup(self.dataset, self.raw, settled)
+        other.recording, other.exact, other.spectral = self.recording, self.exact, self.spectral
+        return other
+
+    def carried(
+        self,
+        dataset: Dataset,
+        *,
+        keep_units: bool,
+        trend_offset: int = 0,
+        initial: InitialState | None = None,
+        adjustments: Adjustments | None = None,
+    ) -> "Setup":
+        """The same model on other data. With ``keep_units`` they may be too little to fit."""
+        specification = self.specification
+        scaling = self.recording.scaling if keep_units else None
+        raw = recording_of(
+            dataset, specification.trend, specification.remove_evoked, scaling, trend_offset
+        )
+        if specification.remove_evoked:
+            checks.check_evoked(dataset)
+        if not keep_units:
+            checks.check_fittable(dataset, raw, specification.order)
+        assumptions = {
+            name: Assumption(row.used, "given", "as in the fit to other data")
+            if row.source == "chosen"
+            else row
+            for name, row in self.settled.assumptions.items()
+        }
+        adjustments = adjustments or adjustments_for(raw, specification)
+        return Setup(dataset, raw, Settled(specification, adjustments, assumptions), initial)
+
+    def in_own_units(self) -> "Setup":
+        """This setup, or one that is rescaled if it took its scaling from an earlier fit."""
+        if self.raw.given_scaling is None:
+            return self
+        if self.initial is not None:
+            raise ValueError(
+                "This model continues another from its last state, and cannot be fitted. Use "
+                "append(..., refit=True)."
+            )
+        raw = self.raw.with_scaling(None)
+        checks.check_fittable(self.dataset, raw, self.specification.order)
+        return Setup(self.dataset, raw, self.settled)
+
+    def emptied(self) -> "Setup":
+        """The same model with one missing row in place of its data."""
+        dataset = self.dataset
+        exog = None if dataset.exog is None else np.zeros((1, len(dataset.exog_names)))
+        row = np.full((1, len(dataset.names)), np.nan)
+        labelled = pd.DataFrame(row, columns=list(dataset.names)) if dataset.use_pandas else row
+        settled = replace(self.settled, adjustments=Adjustments(), warm=None)
+        return Setup.of(dataset.conform(labelled, exog), settled, self.recording.scaling)

@@ -1,0 +1,275 @@
+"""A model at some parameters, with all that is derived from them, each computed once."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smkem._components.known import Known
+from smkem._estimation.fit import fit
+from smkem._estimation.record import FitRecord
+from smkem._estimation.starts import Starts
+from smkem._inference import diagnostics, faults
+from smkem._inference.diagnostics import Diagnostic
+from smkem._inference.fitted import Fitted
+from smkem._inference.links import LinkTests
+from smkem._inference.plain import PlainVAR, fit_plain
+from smkem._io.results import Kept, Saved
+from smkem._model.compat.covariance import covariance
+from smkem._model.compat.residuals import Residuals
+from smkem._model.compat.states import States
+from smkem._model.setup import Setup
+from smkem._process import NoisyVARProcess
+from smkem._spectral import spectral_radius
+from smkem._types import Band, FloatArray
+from smkem._warnings import ConvergenceWarning, ResidualWarning
+
+
+class Solution:
+    """``record`` is None unless the parameters were estimated on this data.
+
+    Parameters that were carried over to other data keep the covariance of their ``origin``.
+    ``kept`` stands in for what the data would give, if they have been removed.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        params: FloatArray,
+        fixed: Mapping[str, float],
+        record: FitRecord | None = None,
+        cov_type: str | None = None,
+        *,
+        origin: "Solution | None" = None,
+        kept: Kept | None = None,
+    ) -> None:
+        self.setup, self.params, self.fixed, self.record = setup, params, dict(fixed), record
+        self.cov_type, self.origin, self.kept = cov_type or "approx", origin, kept
+        self.is_carried_over = origin is not None
+        self.parameters = setup.parameters(params)
+        self.problem = setup.problem(fixed, record is not None and record.penalty is not None)
+        self.free = self.problem.free[setup.map.positions]
+
+    @classmethod
+    def estimate(
+        cls,
+        setup: Setup,
+        fixed: Mapping[str, float],
+        start: FloatArray | None = None,
+        *,
+        method: str = "em",
+        likelihood: str | None = None,
+        penalty: str | None = "weak",
+        cov_type: str | None = None,
+        **settings: Any,
+    ) -> "Solution":
+        """Fit from ``start``, or else from the standard starts and any that the setup has."""
+        structure, warm, used = setup.structure, setup.settled.warm, setup.likelihood(likelihood)
+        if start is not None:
+            settings["starts"] = [setup.map.to_theta(start)]
+        elif warm is not None:
+            rest = Starts(structure, used).with_noise(0.6)
+            rest[structure.coef_part] = 0
+            theta = structure.carried(warm.structure, warm.theta, rest)
+            # Choosing the model has tried the standard starts on this very problem.
+            is_tried = warm.structure == structure and used.name == "spectral" and not fixed
+            settings["starts" if is_tried and penalty else "warm_starts"] = [theta]
+        estimate = fit(setup.problem(fixed, penalty is not None), used, method=method, **settings)
+        params = setup.map.to_params(estimate.theta)
+        for name, value in fixed.items():
+            params[setup.map.names.index(name)] = value  # exactly, not by way of standardizing
+        return cls(setup, params, fixed, FitRecord.of(estimate, method, used), cov_type)
+
+    @property
+    def with_data(self) -> Setup:
+        """The setup, for work that reads the observations."""
+        if self.kept is not None:
+            raise ValueError("This needs the data, which remove_data has dropped from the results.")
+        return self.setup
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        """The parameters with their data, for inference."""
+        setup, theta = self.with_data, self.parameters.theta
+        unfitted = "spectral" if setup.specification.is_filtered else "exact"
+        likelihood = setup.likelihood(self.record.likelihood if self.record else unfitted)
+        return Fitted(self.problem.under(likelihood), theta, likelihood)
+
+    def estimated(self, what: str) -> Fitted:
+        if self.record is None:
+            raise ValueError(
+                f"{what} needs parameters that were estimated on this data. Use fit(), or "
+                "refit=True with append and apply."
+            )
+        return self.fitted
+
+    def tests(self, what: str = "A test") -> LinkTests:
+        self.estimated(what)
+        return self._tests
+
+    @cached_property
+    def _tests(self) -> LinkTests:
+        return LinkTests(self.fitted, order_was_chosen=self.setup.settled.selection is not None)
+
+    @cached_property
+    def llf(self) -> float:
+        if self.kept is not None:
+            return self.kept.llf
+        return self.setup.loglike(self.params)
+
+    @property
+    def nobs_effective(self) -> int:
+        return self.kept.nobs_effective if self.kept else self.setup.recording.observed_rows
+
+    @property
+    def band(self) -> Band | None:
+        """In the units of ``fs``."""
+        band, rate = self.setup.specification.band, self.setup.dataset.fs or 1.0
+        return None if band is None else (band[0] * rate, band[1] * rate)
+
+    @cached_property
+    def process(self) -> NoisyVARProcess:
+        parameters, scaling, dataset = (
+            self.parameters,
+            self.setup.recording.scaling,
+            self.setup.dataset,
+        )
+        noise = [
+            Known(form=blocks.scaled(scaling.channel), label=part.component.label, channels=None)
+            for part, blocks in zip(parameters.structure.parts, parameters.blocks, strict=True)
+            if part.component.is_noise
+        ]
+        signal = scaling.coefs(parameters.coefs), scaling.cov(parameters.sigma)
+        return NoisyVARProcess(
+            *signal, noise=noise, names=dataset.names, fs=dataset.fs, band=self.band
+        )
+
+    @cached_property
+    def plain(self) -> PlainVAR | None:
+        return fit_plain(self.with_data.unadjusted, self.setup.structure.order)
+
+    def required_plain(self) -> PlainVAR:
+        if self.plain is None:
+            raise ValueError(
+                f"A plain VAR cannot be fitted: too few runs of {self.setup.structure.order + 1} "
+                "complete rows, or rows that it predicts exactly."
+            )
+        return self.plain
+
+    @cached_property
+    def plain_process(self) -> NoisyVARProcess | None:
+        """None if the plain VAR cannot be fitted, or is unstable."""
+        if self.plain is None or spectral_radius(self.plain.coefs) >= 1 - 1e-9:
+            return None
+        scaling, dataset = self.setup.raw.scaling, self.setup.dataset
+        system = scaling.coefs(self.plain.coefs), scaling.cov(self.plain.sigma)
+        return NoisyVARProcess(*system, names=dataset.names, fs=dataset.fs, band=self.band)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.with_data, self.parameters)
+
+    @cached_property
+    def states(self) -> States:
+        return States(self.with_data, self.parameters)
+
+    def covariance(self, cov_type: str) -> FloatArray:
+        if self.origin is not None:
+            return self.origin.covariance(cov_type)
+        if cov_type == "none" or not self.free.any():
+            return np.full((len(self.params),) * 2, np.nan)
+        fitted = self.fitted if self.record else None
+        return covariance(self.with_data, self.params, self.free, fitted, cov_type)
+
+    @cached_property
+    def default_covariance(self) -> FloatArray:
+        return self.origin.default_covariance if self.origin else self.covariance(self.cov_type)
+
+    def by_parameter(self, values: FloatArray) -> Any:
+        """Label a vector or matrix over the parameters, if the data was labelled."""
+        names = self.setup.map.names
+        if not self.setup.dataset.use_pandas:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, index=names)
+        return pd.DataFrame(values, index=names, columns=names)
+
+    @cached_property
+    def diagnostics(self) -> list[Diagnostic]:
+        """Only the residuals can speak against parameters that were not estimated on this data."""
+        if self.kept is not None:
+            return self.kept.diagnostics
+        setup, settled = self.setup, self.setup.settled
+        found: list[Diagnostic] = []
+        if self.record is not None and not self.record.converged:
+            message = (
+                f"The fit stopped after {len(self.record.objective) - 1} iterations without "
+                "converging, so these are not the estimates. Raise maxiter, or lower the order."
+            )
+            found.append((ConvergenceWarning, message))
+        if self.record is not None:
+            found += diagnostics.of_estimate(self.fitted)
+            texts = faults.unmodelled(
+                self.fitted, setup.dataset, setup.specification, settled.assumptions
+            )
+            found += [(ResidualWarning, text) for text in texts]
+        found += diagnostics.of_residuals(self.fitted)
+        if setup.specification.masks_outliers:
+            shocks = [outlier for outlier in settled.adjustments.outliers if not outlier.is_fault]
+            found += diagnostics.of_shocks(
+                shocks, setup.dataset.times, setup.recording.observed.sum()
+            )
+        else:
+            found += diagnostics.of_outliers(setup.exact, setup.structure.order)
+        return found
+
+    def without_data(self) -> "Solution":
+        """A new solution, so that no cache can keep the data alive."""
+        if self.kept is not None:
+            return self
+        sizes = self.setup.dataset.nobs, self.nobs_effective, len(self.setup.dataset.trials)
+        kept = Kept(self.llf, *sizes, self.diagnostics)
+        light = Solution(
+            self.setup.emptied(), self.params, self.fixed, self.record, self.cov_type, kept=kept
+        )
+        light.default_covariance, light.is_carried_over = (
+            self.default_covariance,
+            self.is_carried_over,
+        )
+        return light
+
+    def saved(self) -> Saved:
+        setup = self.setup
+        is_needed = self.is_carried_over or self.kept or "default_covariance" in vars(self)
+        return Saved(
+            setup.dataset,
+            replace(setup.settled, warm=None),
+            setup.recording.scaling,
+            setup.raw.trend_offset,
+            setup.initial,
+            setup.map.names,
+            self.params,
+            self.fixed,
+            self.record,
+            self.cov_type,
+            self.default_covariance if is_needed else None,
+            self.is_carried_over,
+            self.kept,
+        )
+
+    @classmethod
+    def restored(cls, saved: Saved) -> "Solution":
+        setup = Setup.of(
+            saved.dataset, saved.settled, saved.scaling, saved.trend_offset, saved.initial
+        )
+        order = saved.positions_of(setup.map.names)
+        solution = cls(
+            setup, saved.params[order], saved.fixed, saved.record, saved.cov_type, kept=saved.kept
+        )
+        solution.is_carried_over = saved.is_carried_over
+        if saved.covariance is not None:
+            solution.default_covariance = saved.covariance[np.ix_(order, order)]
+        return solution

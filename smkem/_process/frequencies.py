@@ -1,0 +1,45 @@
+"""The frequencies that a user asks for, and those on which a system reports."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smkem._process.checks import real_array
+from smkem._types import Band, FloatArray
+
+_DEFAULT_FREQUENCIES = 257
+
+
+def frequency_axis(
+    fs: float | None, freqs: ArrayLike | None, periods: ArrayLike | None
+) -> tuple[pd.Index, FloatArray]:
+    """Return the index that the user asked for, and the same in cycles per observation."""
+    rate = fs or 1.0
+    if freqs is not None and periods is not None:
+        raise ValueError("Give freqs or periods, not both.")
+    if periods is not None:
+        name, values = "period", np.atleast_1d(real_array(periods, "periods", allow_inf=True))
+        cycles = 1 / (rate * np.where(values > 0, values, np.nan))
+        unit = "observations" if fs is None else f"units of time at fs={fs:g}"
+        rule = f"periods must be at least {2 / rate:g} ({unit})"
+    else:
+        if freqs is None:
+            freqs = np.linspace(0, rate / 2, _DEFAULT_FREQUENCIES)
+        name, values = "frequency", np.atleast_1d(real_array(freqs, "freqs"))
+        cycles = values / rate
+        unit = "cycles per observation; give fs for other units" if fs is None else f"fs={fs:g}"
+        rule = f"freqs must lie from 0 to the Nyquist frequency {rate / 2:g} ({unit})"
+    if values.ndim != 1:
+        raise ValueError(f"freqs and periods must be one-dimensional; got shape {values.shape}.")
+    outside = ~((cycles >= 0) & (cycles <= 0.5 + 1e-12))
+    if outside.any():
+        raise ValueError(f"{rule}; got {values[outside][0]:g}.")
+    return pd.Index(values, name=name), cycles
+
+
+def within(band: Band | None, cycles: FloatArray, values: FloatArray) -> FloatArray:
+    """``values`` by frequency, with NaN outside the band."""
+    if band is None:
+        return values
+    outside = (cycles < band[0] - 1e-12) | (cycles > band[1] + 1e-12)
+    return np.where(outside.reshape(-1, *[1] * (values.ndim - 1)), np.nan, values)

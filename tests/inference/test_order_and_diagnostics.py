@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import smkem
+from smkem import NoisyVAR, NoisyVARProcess
+from smkem._inference import outliers, whiteness
+from smkem.paper import reference_systems
+
+SYSTEMS = reference_systems()
+pytestmark = pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
+
+
+@pytest.fixture(scope="module")
+def oscillator():
+    return NoisyVAR(SYSTEMS["oscillator"].simulate(50, 100, rng=0)).fit()
+
+
+def test_the_order_is_chosen_on_this_likelihood(oscillator):
+    selection = oscillator.order_selection
+    assert selection.bic == selection.hqic == 2
+    assert oscillator.k_ar == selection.order == 2
+    assert selection.ics.loc[oscillator.k_ar, "aic"] == pytest.approx(oscillator.aic, abs=0.5)
+    assert "*" in str(selection.summary())
+    assert oscillator.model.select_order(3).ics.index.tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match="too few points"):
+        oscillator.model.select_order(49)
+
+
+def test_the_scan_does_not_stop_short_of_a_seasonal_lag():
+    system = NoisyVARProcess(np.array([0, 0, 0, 0.8]).reshape(4, 1, 1), [1], [0.3])
+    assert NoisyVAR(system.simulate(400, rng=0)).select_order().bic == 4
+
+
+def test_links_by_order(oscillator):
+    table = oscillator.granger_by_order([1, oscillator.k_ar])
+    assert table.index.names == ["causing", "caused", "order"]
+    same = table.xs(oscillator.k_ar, level="order")
+    assert_allclose(same["pvalue"], oscillator.granger()["pvalue"])
+    assert table.loc[("Y", "X", 1), "aic"] > oscillator.aic + 100
+
+
+@pytest.mark.parametrize(
+    ("name", "order", "category"),
+    [
+        ("paper AR(1)", 1, smkem.WeakIdentificationWarning),
+        ("paper AR(2)", 2, smkem.WeakIdentificationWarning),
+        ("oscillator", 1, smkem.ResidualWarning),
+    ],
+)
+def test_doubts_are_warned_of_and_repeated(name, order, category):
+    with pytest.warns(category):
+        results = NoisyVAR(SYSTEMS[name].simulate(50, 100, rng=0), order).fit()
+    assert category.__name__ in str(results.summary())
+
+
+def test_a_sound_fit_raises_no_doubt(oscillator):
+    assert oscillator.diagnostics().empty
+
+
+def test_boundaries():
+    # A moving average of this sign is the opposite of what noise adds to an AR(1).
+    shocks = np.random.default_rng(0).normal(size=501)
+    with pytest.warns(smkem.BoundaryWarning, match="noise variance of 'y1'"):
+        results = NoisyVAR(shocks[1:] + 0.8 * shocks[:-1], 1).fit(penalty=None)
+    assert np.isnan(results.bse).tolist() == [False, False, False, True]
+    singular = NoisyVARProcess(np.diag([0.8, -0.7]), np.ones((2, 2)), [0.01, 0.01])
+    with pytest.warns(smkem.BoundaryWarning, match="innovation covariance"):
+        NoisyVAR(singular.simulate(20, 300, rng=0), 1).fit(penalty=None)
+
+
+def test_outliers_are_warned_of_until_they_are_marked_missing():
+    data = SYSTEMS["oscillator"].simulate(50, 10, rng=0)
+    hit = data.index[[70, 333]]
+    data.loc[hit] += 40
+    with pytest.warns(smkem.ResidualWarning, match="outliers"):
+        NoisyVAR(data, 2).fit()
+    data.loc[hit] = np.nan
+    assert not any("outliers" in m for m in NoisyVAR(data, 2).fit().diagnostics()["message"])
+
+
+@pytest.mark.parametrize("lengths", [[9000], [30, 2, 45, 30] * 5])
+def test_outliers_are_those_of_a_regression_within_trials(lengths):
+    rng = np.random.default_rng(0)
+    trials = [SYSTEMS["oscillator"].simulate(n, rng=rng).to_numpy(copy=True) for n in lengths]
+    trials[0][[10, 29]] += 50
+    trials[0][20, 1] = np.nan
+    runs = np.array(
+        [trial[t - 2 : t + 1].ravel() for trial in trials for t in range(2, len(trial))]
+    )
+    runs = runs[np.isfinite(runs).all(axis=1)]
+    past = np.column_stack([runs[:, :4], np.ones(len(runs))])
+    errors = runs[:, 4:] - past @ np.linalg.lstsq(past, runs[:, 4:], rcond=None)[0]
+    squares = np.sum(errors @ np.linalg.inv(errors.T @ errors / len(runs)) * errors, axis=1)
+    far = squares[squares > -2 * np.log(0.001 / len(runs))]
+    found = outliers.find_outliers(NoisyVAR(trials, 2)._setup.exact, 2)
+    assert found.count == len(far) >= 2
+    assert_allclose([found.farthest**2, found.share], [far.max(), far.sum() / squares.sum()])
+
+
+def test_the_compressed_portmanteau_is_that_of_the_residuals():
+    data = SYSTEMS["oscillator"].simulate(3000, rng=0).to_numpy(copy=True)
+    data[1500, 0] = np.nan
+    results = NoisyVAR(data, 2).fit()
+    assert results._solution.fitted.objective.sample.windows is not None
+    errors = results.standardized_forecasts_error
+    errors = errors / np.sqrt(np.nanmean(errors**2, axis=1, keepdims=True))
+    products = [errors[:, None, lag:] * errors[None, :, :-lag] for lag in range(1, 11)]
+    expected = sum((np.nansum(p, 2) ** 2 / np.isfinite(p).sum(2)).sum() for p in products)
+    test = results.test_whiteness()
+    assert whiteness.default_lags(2, results.model._setup.recording) == 10
+    assert (test.test_statistic, test.df) == (pytest.approx(expected, rel=1e-6), 30)
+
+
+def test_time_reversal_equals_a_fit_to_the_reversed_data():
+    data = SYSTEMS["oscillator"].simulate(50, 40, rng=0).to_numpy().reshape(40, 50, 2)
+    forward, backward = (NoisyVAR(d, 2).fit(penalty=None) for d in (data, data[:, ::-1]))
+    table = forward.time_reversal()
+    assert_allclose(table["reversed_net_gc"], backward.net_granger(), atol=1e-4)
+    assert table["reverses"].all()
+
+
+def test_an_order_at_the_end_of_the_scan_is_pointed_out(oscillator):
+    results = NoisyVAR(SYSTEMS["oscillator"].simulate(5, 400, rng=0)).fit()
+    assert results.order_selection.ics.index.tolist() == [1, 2]
+    for text in (results.summary(), results.granger_summary()):
+        assert "largest that was tried" in str(text)
+    assert "largest" not in str(oscillator.summary())
