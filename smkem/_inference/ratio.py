@@ -33,6 +33,7 @@ _TOLERANCE = 1e-3
 _ROUGH_TOLERANCE = 0.1
 # Up to this many channels, a link that looks real must also survive fresh starts of the null.
 _FRESH_START_CHANNELS = 6
+_WIDE_GAP = 15
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,12 @@ def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
         ascents, others = [begin(objective, theta, em=False)], [near.point.theta] if near else []
     ascents[0].run(_ROUGH_TOLERANCE)
     if 2 * (full.point.loglike - ascents[0].point.loglike) > 1.5 * len(zeros) + 1:
-        for start in [*others, *full.fresh_starts]:
+        starts = [*others, *full.fresh_starts]
+        if near is None and full.point.expected is None and len(starts) > 1:
+            # Across so wide a gap, one fresh start of Fisher scoring is enough.
+            is_wide = full.point.loglike - ascents[0].point.loglike > _WIDE_GAP * len(zeros)
+            starts = starts[:1] if is_wide else starts
+        for start in starts:
             ascents.append(begin(objective, start, em=False))
             ascents[-1].run(_ROUGH_TOLERANCE)
     return _finished(full, max(ascents, key=_height))
