@@ -25,6 +25,7 @@ _NEGLIGIBLE_GAIN = 1e-4
 # Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
 _SCORING_GAIN = 0.05
 _MOST_SCORING_STEPS = 40
+_FAR_BEHIND, _SHARE_OF_DISTANCE = 20.0, 0.005
 
 
 @dataclass
@@ -39,6 +40,8 @@ class Ascent:
     em_steps: int = 0
     converged: bool = False
     inverse: FloatArray | None = None  # of the negative Hessian; only its upper triangle is kept
+    # The value of a rival model. Far below it, a small share of the distance is near enough.
+    rival: float = -np.inf
 
     def __post_init__(self) -> None:
         self.path.append(self.point.value)
@@ -46,6 +49,10 @@ class Ascent:
     @property
     def iterations(self) -> int:
         return len(self.path) - 1
+
+    @property
+    def _slack(self) -> float:
+        return _SHARE_OF_DISTANCE * (self.rival - self.point.value - _FAR_BEHIND)
 
     def move_to(self, point: Point) -> None:
         self.point = point
@@ -95,7 +102,10 @@ class Ascent:
         is_near = self.point.expected is not None and structure.is_white
         if self.inverse is None and not is_near and self.objective.problem.free.any():
             self._run_scoring(max(tolerance, _SCORING_GAIN))
-        self.run_quasi_newton(tolerance)
+            if self._slack > _SCORING_GAIN:
+                self.converged = self.inverse is not None
+        if not (self.converged and self._slack > _SCORING_GAIN):
+            self.run_quasi_newton(tolerance)
 
     def _run_scoring(self, tolerance: float) -> None:
         """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
@@ -107,7 +117,7 @@ class Ascent:
             for attempt in range(30):
                 _, step, failed = linalg.lapack.dposv(curvature + damping * identity, gradient)
                 gain = step @ (gradient + damping * step) / 2
-                if not failed and gain < tolerance:
+                if not failed and gain < max(tolerance, self._slack):
                     self.inverse = invert_curvature(curvature)
                     return
                 trial = None
@@ -144,7 +154,7 @@ class Ascent:
             gradient = self.point.gradient[free]
             direction = blas.dsymv(1.0, self.inverse, gradient)
             gain = gradient @ direction / 2
-            if 0 <= gain < tolerance:
+            if 0 <= gain < max(tolerance, self._slack):
                 self.converged = True
                 return
             if self.iterations >= self.maxiter:

@@ -73,10 +73,12 @@ def fit(
     maxiter: int = MAXITER,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
+    rival: float = -np.inf,
 ) -> Estimate:
     """Maximize from ``starts``, or else from the standard ones, and from ``warm_starts``.
 
     ``warm`` says that all starts are near an optimum already, where EM steps would gain nothing.
+    A fit that stays far below the value of a ``rival`` is left rough.
     """
     problem, structure = problem.under(likelihood), problem.structure
     standard = Starts(structure, likelihood) if starts is None else None
@@ -90,6 +92,7 @@ def fit(
         while pending:
             start = pending.pop(0)
             ascent = begin(objective, start, em=em and not warm, maxiter=maxiter, on_step=on_step)
+            ascent.rival = rival
             if em:
                 ascent.run(max(tolerance, _ROUGH_TOLERANCE))
             else:
@@ -105,7 +108,7 @@ def fit(
             # The earliest of equals, so that rounding error does not choose the reported path.
             best = next(a for a in ascents if a.point.value > best.point.value - _ROUGH_TOLERANCE)
             if em:
-                best.run_quasi_newton(tolerance)
+                best.run(tolerance)
             if _suffices(best):
                 return Estimate.from_ascent(best, len(ascents))
         # Start over on a longer window, so that the reported path is of one objective.

@@ -70,7 +70,15 @@ def choose_noise(
         structure = largest.with_order(lags)
         start = Starts(structure, likelihood).with_noise(0.6)
         problem = Problem.unconstrained(structure, True)
-        rivals.append(fit(problem, likelihood, starts=[start], tolerance=order.TOLERANCE))
+        rivals.append(
+            fit(
+                problem,
+                likelihood,
+                starts=[start],
+                tolerance=order.TOLERANCE,
+                rival=scan.best.value,
+            )
+        )
         # A further lag cannot make up for so much.
         if lags == best and scan.score(rivals[-1]) - scan.score(scan.best) > 200 * len(noisy):
             break

@@ -29,6 +29,8 @@ _CRITERIA = ("aic", "bic", "hqic")
 _SCANNED_COEFFICIENTS = 1000
 _PATIENCE = 2
 _LONGEST_PATIENCE = 5
+# An order that loses this much log-likelihood to the next is no start for it.
+_MISFIT = 50
 # Criteria differ by whole units, so a rough ascent is enough.
 TOLERANCE = 0.03
 
@@ -163,7 +165,7 @@ def _estimates_by_order(
     fresh start is tried too. Workers make those ascents ahead of need, a wave of orders at a time.
     Each depends on its own structure alone, so the number of workers changes no result.
     """
-    workers, previous = worker_count(n_jobs), None
+    workers, previous, is_misfit = worker_count(n_jobs), None, False
     ahead: list[tuple[Structure, FloatArray]] = []
     for order in range(1, largest.order + 1):
         below: Structure = largest if previous is None else previous.problem.structure
@@ -173,9 +175,19 @@ def _estimates_by_order(
         problem = Problem.unconstrained(structure, True)
         maximize = partial(fit, problem, likelihood, tolerance=TOLERANCE, warm=True)
         estimates = []
-        if previous is not None:
+        if previous is None and likelihood.name == "spectral" and largest.order > 1:
+            previous, second = _first_two(problem, likelihood)
+            ahead = [(second.problem.structure, second.theta)]
+            is_misfit = second.value - previous.value > _MISFIT
+            yield previous
+            continue
+        if previous is not None and not (order == 2 and is_misfit):
             estimates.append(maximize(starts=[structure.carried(below, previous.theta, 0.0)]))
-        if previous is None or _needs_fresh_start(estimates[0], previous, likelihood):
+        if (
+            previous is None
+            or not estimates
+            or _needs_fresh_start(estimates[0], previous, likelihood)
+        ):
             if structure not in [each for each, _ in ahead]:
                 last = min(order + workers - 1, largest.order)
                 wave = [structure.with_order(lags) for lags in range(order, last + 1)]
@@ -188,6 +200,15 @@ def _estimates_by_order(
         previous = max(estimates, key=lambda estimate: estimate.value)
         previous = previous if refine is None else refine(previous)
         yield previous
+
+
+def _first_two(problem: Problem, likelihood: Likelihood) -> tuple[Estimate, Estimate]:
+    """Fresh fits at orders 1 and 2. The first is often plainly wrong, and then slow to finish."""
+    longer = Problem.unconstrained(problem.structure.with_order(2), True)
+    starts = [Starts(each.structure, likelihood).with_noise(0.6) for each in (problem, longer)]
+    rival = fit(longer, likelihood, starts=starts[1:], tolerance=TOLERANCE)
+    estimate = fit(problem, likelihood, starts=starts[:1], tolerance=TOLERANCE, rival=rival.value)
+    return estimate, rival
 
 
 def _needs_fresh_start(estimate: Estimate, below: Estimate, likelihood: Likelihood) -> bool:

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from smkem._components.base import Context, Spectrum, resolve_all
+from smkem._components.base import Context, resolve_all
 from smkem._components.cycles import Peak, cycle_spectrum
-from smkem._components.structure import Part, Structure
+from smkem._components.structure import Structure
 from smkem._estimation.ascent import invert_curvature
 from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Objective, Problem
-from smkem._likelihood.information import spectral_gradient, spectral_information
+from smkem._likelihood.information import Spectra, regular_inverse
 from smkem._likelihood.whittle import SpectralLikelihood
-from smkem._types import FloatArray
+from smkem._types import ComplexArray, FloatArray
 
 # What a peak must add to twice the log-likelihood, on each channel that gets one.
 PEAK_PRICE = 12.0
@@ -65,35 +65,39 @@ def _scores(
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
     """Candidates' frequencies and widths; by channel, their z-scores and one-step variances."""
     sample, structure = likelihood.sample_for(), estimate.problem.structure
-    seen, channels, size = sample.periodogram, structure.channels, structure.size
+    seen = sample.periodogram
     resolution = 1.5 / likelihood.stretches.typical_length
     low, high = max(seen.freqs[0], 2 * resolution, seen.freqs[-1] / 50), seen.freqs[-1]
     freqs = low * _SPACING ** np.arange(max(np.log(high / low) / np.log(_SPACING), 1))
     widths = np.maximum(_WIDTH * freqs, resolution)
-    shapes = cycle_spectrum(freqs, widths, seen.grid)[0][:, None].repeat(channels, axis=1)
-    span = slice(size, size + channels * len(freqs))
-    candidates = (
-        Part(Peak(), span, np.arange(channels)),
-        Spectrum.diagonal(0 * shapes[..., 0], shapes),
-    )
+    shapes = cycle_spectrum(freqs, widths, seen.grid)[0]
 
     objective = Objective(estimate.problem, sample)
     point, free = objective.at_valid(estimate.theta), estimate.problem.free
     spectra, density, slope = point.evaluation.work
-    gradient = spectral_gradient(span.stop, [candidates], slope)[span]
-    information = spectral_information(
-        span.stop, [*spectra, candidates], np.linalg.inv(density), seen.weights @ seen.even
-    )
+    inverse, weighted = regular_inverse(density), shapes.T * (seen.weights @ seen.even)
+    gradient = np.einsum("fii->if", slope).real @ shapes
+    own = np.einsum("fii->if", inverse).real ** 2 @ (weighted.T * shapes)
     # What the parameters already there could do as well is no evidence for a peak.
-    cross = information[span, :size][:, free]
-    regression = cross @ invert_curvature(objective.curvature(point)[np.ix_(free, free)])
-    own = information.diagonal()[span]
-    left = np.maximum(own - (regression * cross).sum(axis=1), 1e-4 * own)
-    gradient -= regression @ point.gradient[free]
-    steps = np.clip(gradient / left, 0, 3 / np.sqrt(own))
-    return (
-        freqs,
-        widths,
-        (gradient / np.sqrt(left)).reshape(channels, -1),
-        steps.reshape(channels, -1),
-    )
+    covariance = invert_curvature(objective.curvature(point)[np.ix_(free, free)])
+    left = np.empty(own.shape)
+    for channel in range(structure.channels):
+        cross = (weighted @ _power_slopes(structure.size, spectra, inverse[:, channel]))[:, free]
+        regression = cross @ covariance
+        left[channel] = own[channel] - (regression * cross).sum(axis=1)
+        gradient[channel] -= regression @ point.gradient[free]
+    left = np.maximum(left, 1e-4 * own)
+    return freqs, widths, gradient / np.sqrt(left), np.clip(gradient / left, 0, 3 / np.sqrt(own))
+
+
+def _power_slopes(size: int, spectra: Spectra, rows: ComplexArray) -> FloatArray:
+    """``row dS row*`` as (frequency, parameter), with a row for each frequency."""
+    slopes = np.zeros((len(rows), size))
+    for (_, span, _), (_, left, right, owner, cells) in spectra:
+        first, second = (rows[:, None] @ left)[:, 0], (rows[:, None] @ right)[:, 0].conj()
+        if cells is not None:
+            before, after = np.divmod(cells, second.shape[1])
+            first, second = first[:, before], second[:, after]
+        owners = np.arange(first.shape[1]) if owner is None else owner
+        np.add.at(slopes.T, span.start + owners, 2 * (first * second).real.T)
+    return slopes

@@ -131,6 +131,9 @@ def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
     curvature = null.objective.curvature(null.point)
     held = _unidentified_noise(null, curvature)
     top, converged = full.point, null.converged
+    # Holding the noise takes a few units off the ratio, and a rough null is no guide to it.
+    if null.rival - null.point.value > _WIDE_GAP * (2 + len(zeros)):
+        held = held[:0]
     if len(held) or null.point.value > full.point.value:
         objective = replace(full.objective, problem=problem.holding(held, theta[held]))
         freed = None
@@ -173,6 +176,8 @@ def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
         ascents, others = [near], [] if full.is_exact else [theta]
     else:  # without a penalty the guess may be on a boundary, which begin steps away from
         ascents, others = [begin(objective, theta, em=False)], [near.point.theta] if near else []
+    rival = full.point.value if full.point.expected is None else -np.inf
+    ascents[0].rival = rival
     ascents[0].run(_ROUGH_TOLERANCE)
     if 2 * (full.point.loglike - ascents[0].point.loglike) > 1.5 * len(zeros) + 1:
         starts = [*others, *full.fresh_starts]
@@ -182,6 +187,7 @@ def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
             starts = starts[:1] if is_wide else starts
         for start in starts:
             ascents.append(begin(objective, start, em=False))
+            ascents[-1].rival = rival
             ascents[-1].run(_ROUGH_TOLERANCE)
     return _finished(full, max(ascents, key=_height))
 
