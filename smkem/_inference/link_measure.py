@@ -38,8 +38,11 @@ class LinkMeasure:
     def by_frequency(
         self, process: NoisyVARProcess, freqs: ArrayLike | None, periods: ArrayLike | None
     ) -> "LinkMeasure":
-        """Rows are sorted, so that neighbouring ones are neighbouring frequencies."""
-        rows = process.power(freqs, periods=periods).index.unique().sort_values()
+        """Those within any band, sorted, so that neighbouring rows are neighbouring frequencies."""
+        power = process.power(freqs, periods=periods).dropna()
+        if power.empty:
+            raise ValueError("None of these frequencies lies in the band of the fit.")
+        rows = power.index.unique().sort_values()
         values = rows.to_numpy(dtype=float)
         return replace(self, rows=rows, freqs=values if periods is None else 1 / values)
 

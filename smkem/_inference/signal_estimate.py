@@ -1,6 +1,6 @@
 """An estimated VAR with the sampling covariance of its matrices, whichever fit it came from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ class SignalEstimate:
 
     process: NoisyVARProcess
     cov: FloatArray
+    _known: dict[str, delta_method.Moments] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def least_squares(cls, process: NoisyVARProcess, rows: int) -> "SignalEstimate":
@@ -42,6 +43,10 @@ class SignalEstimate:
     def moments(
         self, measure: LinkMeasure, *, n_jobs: int | None = None, progress: bool | None = None
     ) -> delta_method.Moments:
+        """Kept for the next call, except those of spectra, which are large."""
+        key = repr((measure.selection, None if measure.edges is None else measure.edges.tolist()))
+        if not measure.is_spectrum and key in self._known:
+            return self._known[key]
         found = delta_method.moments(
             lambda vector: measure(self._process_at(vector)),
             signal_vector(self.process.coefs, self.process.sigma_u),
@@ -49,7 +54,8 @@ class SignalEstimate:
             n_jobs=n_jobs,
             progress=progress,
         )
-        return replace(found, value=measure.exact(self.process))
+        found = replace(found, value=measure.exact(self.process))
+        return found if measure.is_spectrum else self._known.setdefault(key, found)
 
     def intervals(
         self,
@@ -70,4 +76,4 @@ class SignalEstimate:
         i, j = np.tril_indices(len(sigma))
         sigma[i, j] = sigma[j, i] = vector[coefs.size :]
         coefs = vector[: coefs.size].reshape(coefs.shape)
-        return NoisyVARProcess(coefs, sigma, names=like.names, fs=like.fs)
+        return NoisyVARProcess(coefs, sigma, names=like.names, fs=like.fs, band=like.band)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smkem._plotting.panels import Panels
-from smkem._plotting.spectra import _link_cells, _set_horizontal
+from smkem._plotting.spectra import link_cells, set_horizontal
 from smkem._plotting.style import BAND, BLACK, SIGNAL, plain_text
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def plot_comparison(
     places = axis.to_numpy(dtype=float)
     columns = {name: part.to_numpy().reshape(len(links), -1) for name, part in spectrum.items()}
     top = np.nanmax([columns["upper_a"], columns["upper_b"]], initial=0.0) or 1.0
-    panels = Panels.make(_link_cells(links), axes)
+    panels = Panels.make(link_cells(links), axes)
     for number, ax in enumerate(panels.axes):
         for side, label, style in zip("ab", labels, (SIGNAL, _SECOND), strict=True):
             curve, lower, upper = (columns[f"{n}_{side}"][number] for n in ("gc", "lower", "upper"))
@@ -46,5 +46,5 @@ def plot_comparison(
         )
         ax.set_ylim(-0.1 * top, 1.05 * top)
     panels.set_titles([(f"From {causing}", f"to {caused}") for causing, caused in links])
-    panels.finish(_set_horizontal(panels, axis, unit), "Granger causality", same_y=True)
+    panels.finish(set_horizontal(panels, axis, unit), "Granger causality", same_y=True)
     return panels.figure

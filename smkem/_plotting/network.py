@@ -3,24 +3,35 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from smkem._plotting.panels import figure_of, single_axes
-from smkem._plotting.style import BLACK, BLUE, plain_text
+from smkem._plotting.style import BLACK, BLUE, GREY, plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _THINNEST, _THICKEST = 0.7, 5.0
+# Bent, so that the two directions of a pair lie apart.
+_PATH: dict[str, Any] = {"connectionstyle": "arc3,rad=0.12", "shrinkA": 8, "shrinkB": 8}
+_INCONCLUSIVE: dict[str, Any] = {
+    "arrowstyle": "->",
+    "mutation_scale": 10,
+    "linestyle": (0, (4, 3)),
+    "linewidth": 0.8,
+    "color": GREY,
+    "zorder": 0.5,
+}
 
 
 def plot_network(table: pd.DataFrame, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
     """An arrow for each link whose ``pvalue_adj`` is below ``alpha``, its width growing with
-    ``gc``. The table is indexed by (causing, caused)."""
+    ``gc``. The table is indexed by (causing, caused). One whose ``verdict`` is inconclusive is
+    only a dashed line."""
     from matplotlib.patches import FancyArrowPatch
 
     if not 0 < alpha < 1:
@@ -44,7 +55,13 @@ def plot_network(table: pd.DataFrame, *, alpha: float = 0.05, ax: Axes | None = 
             va="bottom" if y > 0.2 else "top" if y < -0.2 else "center",
         )
 
-    sizes = table.loc[table["pvalue_adj"] < alpha, "gc"].clip(lower=0).sort_values()
+    significant = table["pvalue_adj"] < alpha
+    inconclusive = significant & (table.get("verdict") == "inconclusive")
+    for causing, caused in table.index[inconclusive]:
+        tail, head = points[causing], points[caused]
+        gid = f"Inconclusive from {causing} to {caused}"
+        ax.add_patch(FancyArrowPatch(tail, head, **_PATH, **_INCONCLUSIVE, gid=gid))
+    sizes = table.loc[significant & ~inconclusive, "gc"].clip(lower=0).sort_values()
     largest = float(sizes.max()) if len(sizes) and sizes.max() > 0 else 1.0
     for (causing, caused), size in sizes.items():
         width = _width(size / largest)
@@ -53,11 +70,8 @@ def plot_network(table: pd.DataFrame, *, alpha: float = 0.05, ax: Axes | None = 
             points[caused],
             arrowstyle=f"simple,tail_width={width},head_width={4 + 2 * width},"
             f"head_length={8 + 1.5 * width}",
-            # Bent, so that the two directions of a pair lie apart.
-            connectionstyle="arc3,rad=0.12",
+            **_PATH,
             mutation_scale=1,
-            shrinkA=8,
-            shrinkB=8,
             linewidth=0,
             color=BLUE,
             alpha=0.55 + 0.4 * size / largest,
@@ -70,6 +84,8 @@ def plot_network(table: pd.DataFrame, *, alpha: float = 0.05, ax: Axes | None = 
     title = f"{len(sizes)} of {len(table)} links with adjusted p below {alpha:g}"
     if untested := int(table["pvalue_adj"].isna().sum()):
         title += f" ({untested} could not be tested)"
+    if inconclusive.any():
+        title += f",\nand {inconclusive.sum()} more that are inconclusive (dashed)"
     height = 0.6 if len(names) == 2 else 1.3
     ax.set(xlim=(-1.55, 1.55), ylim=(-height - 0.15, height), aspect="equal")
     ax.set_title(title, fontsize="medium")

@@ -89,12 +89,16 @@ def draw_series(ax: Axes, times: NDArray[Any], values: FloatArray, **style: Any)
     ax.plot(times, values, linewidth=0.8, **dots, **style)
     ax.margins(x=0.005)
     if times.dtype.kind == "M":
-        from matplotlib import dates
+        label_dates(ax, 8)
 
-        locator = dates.AutoDateLocator(minticks=3, maxticks=8)  # type: ignore[no-untyped-call]
-        ax.xaxis.set_major_locator(locator)
-        formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
-        ax.xaxis.set_major_formatter(formatter)
+
+def label_dates(ax: Axes, most_ticks: int) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=most_ticks * 3 // 8, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_formatter(formatter)
 
 
 def _floats(column: pd.Series) -> FloatArray:

@@ -57,7 +57,7 @@ def plot_granger(
     ]
     tables = [table for table in (spectrum, plain, truth, upper) if table is not None]
     _check_alike(spectrum, plain=plain, truth=truth, lower=lower, upper=upper)
-    panels = Panels.make(_link_cells(links), axes)
+    panels = Panels.make(link_cells(links), axes)
     _draw(panels, links, curves)
     if lower is not None and upper is not None:
         lower = lower.sort_index()
@@ -69,7 +69,7 @@ def plot_granger(
     for ax in panels.axes:
         ax.set_ylim(-0.03 * top, 1.05 * top)
     panels.set_titles([(f"From {_words(a)}", f"to {_words(b)}") for a, b in links])
-    panels.finish(_set_horizontal(panels, spectrum.index, unit), "Granger causality", same_y=True)
+    panels.finish(set_horizontal(panels, spectrum.index, unit), "Granger causality", same_y=True)
     return panels.figure
 
 
@@ -93,7 +93,7 @@ def plot_power(
         if (short := 12 * low / high) > 1:
             ax.set_ylim(low / np.sqrt(short), high * np.sqrt(short))
     panels.set_titles([(str(channel),) for channel in channels])
-    panels.finish(_set_horizontal(panels, signal.index, unit), "Power", same_y=False)
+    panels.finish(set_horizontal(panels, signal.index, unit), "Power", same_y=False)
     return panels.figure
 
 
@@ -127,7 +127,7 @@ def plot_noise(
         ax.set(yscale="log", ylim=(periodogram[channel].min() / 30, periodogram[channel].max() * 3))
         ax.minorticks_off()
     panels.set_titles([(str(channel),) for channel in channels])
-    panels.finish(_set_horizontal(panels, signal.index, unit), "Power", same_y=False)
+    panels.finish(set_horizontal(panels, signal.index, unit), "Power", same_y=False)
     return panels.figure
 
 
@@ -150,7 +150,7 @@ def plot_coherence(
     for ax in panels.axes:
         ax.set_ylim(-0.03, 1.03)
     panels.set_titles([(str(first), f"and {second}") for first, second in pairs])
-    panels.finish(_set_horizontal(panels, signal.index, unit), "Coherence", same_y=True)
+    panels.finish(set_horizontal(panels, signal.index, unit), "Coherence", same_y=True)
     return panels.figure
 
 
@@ -163,7 +163,7 @@ def _positions(pairs: Sequence[tuple[Hashable, Hashable]]) -> dict[Hashable, int
     return {name: position for position, name in enumerate(names)}
 
 
-def _link_cells(links: Sequence[tuple[Hashable, Hashable]]) -> list[Cell]:
+def link_cells(links: Sequence[tuple[Hashable, Hashable]]) -> list[Cell]:
     position = _positions(links)
     k = len(position)
     if k < 3 or len(links) != k * (k - 1):
@@ -207,7 +207,7 @@ def _draw(panels: Panels, columns: Sequence[Hashable], curves: _Curves) -> None:
             ax.plot(places, curve, label=label, marker=marker, **style)
 
 
-def _set_horizontal(panels: Panels, index: pd.Index, unit: str) -> str:
+def set_horizontal(panels: Panels, index: pd.Index, unit: str) -> str:
     """Scale the horizontal axes, and return their label. ``unit`` is that of frequency."""
     places = index.to_numpy(dtype=float)
     places = places[np.isfinite(places)]
@@ -220,7 +220,11 @@ def _set_horizontal(panels: Panels, index: pd.Index, unit: str) -> str:
             ax.minorticks_off()
         if places.max() > places.min():
             ax.set_xlim(places.min(), places.max())
-    if by_period:
+    return frequency_label(index, unit)
+
+
+def frequency_label(index: pd.Index, unit: str) -> str:
+    if index.name == "period":
         return f"Period ({_PERIOD_UNITS.get(unit, unit.removeprefix('cycles per '))})"
     return f"Frequency ({unit})"
 

@@ -1,6 +1,6 @@
 """Granger causality, power and coherence of one system, labelled by channel and frequency."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from smkem._checks import channel_positions
 from smkem._process.frequencies import frequency_axis, within
+from smkem._spectral import directed
 from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
 from smkem._spectral.state_space import StateSpace
 from smkem._types import Band, Channels, FloatArray, IntArray
@@ -256,6 +257,73 @@ class Measures:
         values = within(system.band, cycles, np.minimum(np.abs(coherency) ** 2, 1))
         return pd.DataFrame(values, index=axis, columns=columns)
 
+    def partial_directed_coherence(
+        self,
+        freqs: ArrayLike | None = None,
+        *,
+        periods: ArrayLike | None = None,
+        generalized: bool = False,
+    ) -> pd.DataFrame:
+        """Squared partial directed coherence, from 0 to 1. It is zero without a direct link. ::
+
+            |A[caused, causing]|**2 / sum over k of |A[k, causing]|**2
+
+        Here ``A(f) = I - A1 z - ... - Ap z**p`` with ``z = exp(-2 pi i f)``.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+        generalized : bool
+            Count each channel in units of its innovations' standard deviation. The original form
+            depends on the channels' units, so it suits only channels of like size.
+
+        Returns
+        -------
+        DataFrame
+            Shaped like `granger_spectrum`.
+
+        References
+        ----------
+        Baccalá and Sameshima (2001), "Partial directed coherence: a new concept in neural structure
+        determination", Biological Cybernetics 84.
+        """
+        return self._by_link(directed.partial_directed_coherence, freqs, periods, generalized)
+
+    def directed_transfer_function(
+        self,
+        freqs: ArrayLike | None = None,
+        *,
+        periods: ArrayLike | None = None,
+        generalized: bool = False,
+    ) -> pd.DataFrame:
+        """The squared directed transfer function, from 0 to 1. Indirect paths count too. ::
+
+            |H[caused, causing]|**2 / sum over k of |H[caused, k]|**2
+
+        Here ``H`` is the inverse of ``A`` in `partial_directed_coherence`, whose arguments it
+        takes. The ``generalized`` form is also called directed coherence.
+
+        References
+        ----------
+        Kamiński and Blinowska (1991), "A new method of the description of the information flow in
+        the brain structures", Biological Cybernetics 65.
+        """
+        return self._by_link(directed.directed_transfer_function, freqs, periods, generalized)
+
+    def _by_link(
+        self,
+        measure: Callable[[StateSpace, FloatArray, bool], FloatArray],
+        freqs: ArrayLike | None,
+        periods: ArrayLike | None,
+        generalized: bool,
+    ) -> pd.DataFrame:
+        system, links = self._system, link_index(self._system.names)
+        axis, cycles = frequency_axis(system.fs, freqs, periods)
+        causing, caused = links.codes
+        values = measure(system.form, cycles, bool(generalized))[:, caused, causing]
+        return pd.DataFrame(within(system.band, cycles, values), index=axis, columns=links)
+
     def _gc(
         self, conditional: bool, causing: Channels | None, caused: Channels | None
     ) -> pd.Series:
@@ -279,7 +347,7 @@ class Measures:
         if causing is None and caused is None:
             every_link = system.conditional if conditional or system.form.k < 3 else system.pairwise
             return self._link_index(), every_link
-        sources, targets = _sides(system.names, causing, caused)
+        sources, targets = link_sides(system.names, causing, caused)
         labels = [_group_label(system.names, side) for side in (sources, targets)]
         link = pd.MultiIndex(levels=labels, codes=[[0], [0]], names=_LINK_LEVELS)
         if conditional:
@@ -299,7 +367,7 @@ def _spectra(influences: list[Influence], cycles: FloatArray) -> FloatArray:
     return np.hstack([no_links, *(influence.spectra(cycles) for influence in influences)])
 
 
-def _sides(
+def link_sides(
     names: tuple[Hashable, ...], causing: Channels | None, caused: Channels | None
 ) -> tuple[list[int], list[int]]:
     """Return the positions on each side of a link; a side left out is the remaining channels."""

@@ -12,11 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._inference.link_measure import Bands, LinkMeasure
+from smkem._inference.verdicts import INCONCLUSIVE, MADE_UP
 from smkem._model import NoisyVARResults
 from smkem._plotting.comparison import plot_comparison
 from smkem._types import FloatArray
 
-MADE_UP, INCONCLUSIVE, NO_DIFFERENCE = "made up by noise", "inconclusive", "no difference"
+NO_DIFFERENCE = "no difference"
 _LISTED_LINKS = 12
 
 

@@ -6,19 +6,17 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
 
 from smkem._checks import choice, probability
 from smkem._inference import effect_size
 from smkem._inference.delta_method import Moments
 from smkem._inference.link_measure import LinkMeasure
-from smkem._inference.signal_estimate import SignalEstimate
+from smkem._inference.verdicts import ADJUSTMENTS, adjusted
 from smkem._model import NoisyVARResults
+from smkem._model.effect_sizes import plain_estimate, signal_estimate
 from smkem._study import fits
 from smkem._study.comparison import Comparison, Difference, checked_labels
 from smkem._types import Channels, FloatArray
-
-_ADJUSTMENTS = ("holm", "bonferroni", "fdr_bh", "fdr_by", None)
 
 
 def compare(
@@ -83,20 +81,19 @@ def compare(
     'stronger in a'
     """
     names, alpha = checked_labels(labels), probability(alpha, "alpha")
-    choice(adjust, "adjust", _ADJUSTMENTS)
+    choice(adjust, "adjust", ADJUSTMENTS)
     both = dict(zip(names, (a, b), strict=True))
     fits.check_alike(both)
     measure = LinkMeasure.overall(
         a.process, conditional=conditional, causing=causing, caused=caused
     )
-    sides = [fits.Subject(name, fit) for name, fit in both.items()]
-    design = _Conditions(sides, alpha, adjust, {"n_jobs": n_jobs, "progress": progress})
+    design = _Conditions(both, alpha, adjust, {"n_jobs": n_jobs, "progress": progress})
     return Comparison(design, a, measure, names, alpha, fits.model_notes(both))
 
 
 @dataclass(frozen=True)
 class _Conditions:
-    sides: Sequence[fits.Subject]
+    both: Mapping[str, NoisyVARResults]
     alpha: float
     adjust: str | None
     work: Mapping[str, Any]
@@ -107,29 +104,25 @@ class _Conditions:
         return f"each condition with its own noise, p-values {how}"
 
     def signal(self, measure: LinkMeasure) -> Difference:
-        a, b = (side.signal.moments(measure, **self.work) for side in self.sides)
+        estimates = (signal_estimate(fit, name) for name, fit in self.both.items())
+        a, b = (estimate.moments(measure, **self.work) for estimate in estimates)
         return self._difference(a, b, measure)
 
     def plain(self, measure: LinkMeasure) -> Difference | None:
-        sides = []
-        for fit in (side.fit for side in self.sides):
-            if (plain := fits.plain_process(fit)) is None:
-                return None
-            rows = max(fit.nobs_effective - fit.n_trials * fit.k_ar, 1)
-            sides.append(SignalEstimate.least_squares(plain, rows).moments(measure, **self.work))
-        return self._difference(sides[0], sides[1], measure)
+        first, second = map(plain_estimate, self.both.values())
+        if first is None or second is None:
+            return None
+        a, b = (estimate.moments(measure, **self.work) for estimate in (first, second))
+        return self._difference(a, b, measure)
 
     def noise(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        a, b = (fits.noise_levels(side.fit) for side in self.sides)
-        deviation = np.sqrt(sum(side.noise_variance for side in self.sides))
+        a, b = map(fits.noise_levels, self.both.values())
+        deviation = np.sqrt(sum(map(fits.noise_level_variances, self.both.values(), self.both)))
         z = np.abs(a - b) / np.where(deviation > 0, deviation, np.inf)
         return a, b, np.array([self._adjusted(row) for row in 2 * stats.norm.sf(z)])
 
     def _adjusted(self, pvalues: FloatArray) -> FloatArray:
-        if self.adjust is None:
-            return pvalues
-        adjusted = multipletests(pvalues.ravel(), method=self.adjust)[1]
-        return np.asarray(adjusted).reshape(pvalues.shape)
+        return adjusted(pvalues.ravel(), self.adjust).reshape(pvalues.shape)
 
     def _difference(self, a: Moments, b: Moments, measure: LinkMeasure) -> Difference:
         first, second = effect_size.EffectSize(a), effect_size.EffectSize(b)

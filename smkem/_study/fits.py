@@ -1,21 +1,18 @@
 """What a comparison needs of each fit: that it is like the others, and how uncertain it is."""
 
-import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from smkem._checks import listing
-from smkem._inference.delta_method import transformed_cov
-from smkem._inference.signal_estimate import SignalEstimate, signal_vector
 from smkem._model import NoisyVARResults
-from smkem._process import NoisyVARProcess
+from smkem._model.effect_sizes import cov_of
 from smkem._types import FloatArray
 from smkem._warnings import ConvergenceWarning
+
+_BAND_POINTS = 512
 
 
 def check_alike(fits: Mapping[str, Any]) -> None:
@@ -43,9 +40,18 @@ def check_alike(fits: Mapping[str, Any]) -> None:
                 f"{name} has the sampling rate fs={fit.model.fs}, but {first} has "
                 f"fs={model.model.fs}. Granger causality depends on it; resample to one rate."
             )
+        if not _same(fit.band, model.band):
+            raise ValueError(
+                f"{name} was fitted to {_words(fit)}, but {first} to {_words(model)}. Fit both "
+                "with the same band=."
+            )
     if stalled := [name for name, fit in fits.items() if not fit.converged]:
         message = f"The fit of {', '.join(stalled)} did not converge, so the comparison may be off."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _words(fit: NoisyVARResults) -> str:
+    return "all frequencies" if fit.band is None else "the band {:g} to {:g}".format(*fit.band)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -56,60 +62,33 @@ def _same(first: Any, second: Any) -> bool:
 
 def model_notes(fits: Mapping[str, NoisyVARResults]) -> list[str]:
     """Differences between the models that can pass for differences between the links."""
-    orders = sorted({fit.k_ar for fit in fits.values()})
-    if len(orders) == 1:
-        return []
-    return [
-        f"The fits have different orders, from {orders[0]} to {orders[-1]}, and a link's size "
-        f"moves with the order. Check a difference with all of them at order {orders[-1]}."
-    ]
-
-
-def _covariance(fit: NoisyVARResults, name: str) -> FloatArray:
-    cov, fixed = np.asarray(fit.cov_params()), set(fit.fixed_params)
-    for parameter, variance in zip(fit.model.param_names, cov.diagonal(), strict=True):
-        if np.isnan(variance) and parameter not in fixed and re.match(r"L\d+\.", parameter):
-            advice = "another cov_type" if fit.cov_type == "none" else "a lower order"
-            raise ValueError(f"{name} has no standard error for {parameter}. Fit it with {advice}.")
-    # What is left without one was fixed, or is a noise variance at zero.
-    return np.asarray(np.nan_to_num(cov))
-
-
-@dataclass(frozen=True)
-class Subject:
-    """One fit, with the name that messages give it."""
-
-    name: str
-    fit: NoisyVARResults
-
-    @cached_property
-    def _cov(self) -> FloatArray:
-        params, cov = np.asarray(self.fit.params), _covariance(self.fit, self.name)
-        return transformed_cov(self._signal_and_noise, params, cov)
-
-    def _signal_and_noise(self, params: FloatArray) -> FloatArray:
-        at = self.fit.model.smooth(params, includes_fixed=True)
-        return np.concatenate([signal_vector(at.coefs, at.sigma_u), noise_levels(at).ravel()])
-
-    @property
-    def signal(self) -> SignalEstimate:
-        size = len(self._cov) - 2 * len(self.fit.names)
-        return SignalEstimate(self.fit.process, self._cov[:size, :size])
-
-    @property
-    def noise_variance(self) -> FloatArray:
-        """The sampling variance of `noise_levels`."""
-        return self._cov.diagonal()[-2 * len(self.fit.names) :].reshape(2, -1)
+    notes, orders = [], sorted({fit.k_ar for fit in fits.values()})
+    if len(orders) > 1:
+        notes.append(
+            f"The fits have different orders, from {orders[0]} to {orders[-1]}, and a link's size "
+            f"moves with the order. Check a difference with all of them at order {orders[-1]}."
+        )
+    kinds = {frozenset(type(part).__name__ for part in fit.model.noise) for fit in fits.values()}
+    if len(kinds) > 1:
+        notes.append(
+            "The fits have different kinds of noise, and a link's size depends on what is counted "
+            "as noise. Check a difference with the same noise= for all of them."
+        )
+    return notes
 
 
 def noise_levels(fit: NoisyVARResults) -> FloatArray:
     """Each channel's noise variance, and in a second row its share of the channel's variance."""
-    return np.array([fit.noise_cov.diagonal(), fit.noise_share])
+    share = fit.noise_share.to_numpy()
+    if fit.band is None:
+        return np.array([fit.noise_cov.diagonal(), share])
+    # What the components do outside the band is not measured.
+    freqs = np.linspace(*fit.band, _BAND_POINTS)
+    signal = np.ptp(freqs) * fit.power(freqs).mean().to_numpy()
+    return np.array([signal * share / (1 - share), share])
 
 
-def plain_process(fit: NoisyVARResults) -> NoisyVARProcess | None:
-    """None if the plain VAR is unstable, cannot be fitted, or went with the data."""
-    try:
-        return fit.plain_process
-    except ValueError:
-        return None
+def noise_level_variances(fit: NoisyVARResults, name: str) -> FloatArray:
+    """The sampling variance of each of `noise_levels`."""
+    cov = cov_of(lambda at: noise_levels(at).ravel(), fit, name)
+    return cov.diagonal().reshape(2, -1)

@@ -14,6 +14,7 @@ from smkem._checks import probability, whole_number
 from smkem._inference import permutation
 from smkem._inference.link_measure import LinkMeasure
 from smkem._model import NoisyVARResults
+from smkem._model.effect_sizes import plain_process, signal_estimate
 from smkem._parallel import parallel_map
 from smkem._study import fits
 from smkem._study.comparison import Comparison, Difference, checked_labels
@@ -167,7 +168,8 @@ def _subjects(group: Any, name: str) -> Subjects:
 
 
 def _less_bias(measure: LinkMeasure, subject: tuple[str, NoisyVARResults]) -> FloatArray:
-    moments = fits.Subject(*subject).signal.moments(measure, n_jobs=1, progress=False)
+    name, fit = subject
+    moments = signal_estimate(fit, name).moments(measure, n_jobs=1, progress=False)
     return moments.value - moments.bias
 
 
@@ -198,7 +200,7 @@ class _Groups:
     def plain(self, measure: LinkMeasure) -> Difference | None:
         values = []
         for fit in (*self.a.values(), *self.b.values()):
-            if (plain := fits.plain_process(fit)) is None:
+            if (plain := plain_process(fit)) is None:
                 return None
             values.append(measure.exact(plain))
         return self._difference(np.array(values[: len(self.a)]), np.array(values[len(self.a) :]))

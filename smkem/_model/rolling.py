@@ -1,0 +1,151 @@
+"""What `NoisyVAR.rolling` returns."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smkem._checks import choice, probability
+from smkem._inference import verdicts
+from smkem._model.results import NoisyVARResults
+from smkem._parallel import progress_bar
+from smkem._plotting.time_frequency import plot_time_frequency
+
+_ONLY_ALONE = "it holds in this window alone, but not after the adjustment for all of them"
+
+
+class RollingResults:
+    """A fit in each of many windows. Every table is indexed first by ``time``.
+
+    Attributes
+    ----------
+    windows : DataFrame
+        Each window's first and last time, ``start`` and ``end``, indexed by its middle ``time``.
+    results : list of NoisyVARResults
+        Each window's fit, in that order; None where a window cannot be fitted.
+    """
+
+    def __init__(
+        self, windows: pd.DataFrame, results: Sequence[NoisyVARResults | None], unit: str
+    ) -> None:
+        self.windows, self.results, self._unit = windows, list(results), unit
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __repr__(self) -> str:
+        fit, times = next(filter(None, self.results)), self.windows.index
+        return (
+            f"<RollingResults: {len(self)} windows from {times[0]} to {times[-1]}, order "
+            f"{fit.k_ar}, channels {fit.names}>"
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """`granger` with its defaults."""
+        return self.granger()
+
+    def granger(
+        self,
+        *,
+        alpha: float = 0.05,
+        adjust: str | None = "holm",
+        progress: bool | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """`NoisyVARResults.granger` of every window, by (``time``, ``causing``, ``caused``).
+
+        It takes the same keywords. P-values are adjusted over all windows and links together.
+        """
+        alpha = probability(alpha, "alpha")
+        choice(adjust, "adjust", verdicts.ADJUSTMENTS)
+        table = self._stacked(
+            lambda fit: fit.granger(alpha=alpha, adjust=None, progress=False, **options), progress
+        )
+        for column in ("pvalue", "plain_pvalue"):
+            table[f"{column}_adj"] = verdicts.adjusted(table[column].to_numpy(dtype=float), adjust)
+        table.attrs = {"alpha": alpha, "adjust": adjust}
+        return _with_adjusted_verdicts(table, alpha) if "verdict" in table else table
+
+    def granger_spectrum(self, freqs: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
+        """`NoisyVARResults.granger_spectrum` of every window, by (``time``, ``frequency``)."""
+        return self._stacked(lambda fit: fit.granger_spectrum(freqs, **options))
+
+    def band_granger(self, freqs: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
+        """`NoisyVARResults.band_granger` of every window, with a column for each link."""
+        return self._rows(lambda fit: fit.band_granger(freqs, **options))
+
+    @property
+    def noise_share(self) -> pd.DataFrame:
+        """The share of each channel's variance that is noise, with a column for each channel."""
+        return self._rows(lambda fit: fit.noise_share)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """`NoisyVARResults.diagnostics` of every window. `NoisyVAR.rolling` does not look."""
+        return self._stacked(NoisyVARResults.diagnostics).droplevel(1).dropna()
+
+    def plot(
+        self,
+        links: pd.DataFrame | bool = True,
+        *,
+        freqs: ArrayLike | None = None,
+        periods: ArrayLike | None = None,
+        axes: Any = None,
+    ) -> Any:
+        """A map of each link by time and frequency, as a matplotlib Figure.
+
+        Parameters
+        ----------
+        links : DataFrame or bool
+            A bar marks the windows that hold a link, by `table` or by this table from `granger`.
+            False leaves out the bars, and so the tests behind them.
+        freqs, periods : array_like, optional
+            As in `NoisyVARResults.granger_spectrum`.
+        axes : array of Axes, optional
+        """
+        spectra, linked = self.granger_spectrum(freqs, periods=periods), None
+        if links is not False:
+            table = self.table if links is True else links
+            size = len(self) * spectra.shape[1]
+            if not isinstance(table, pd.DataFrame) or "verdict" not in table or len(table) != size:
+                raise ValueError("links must be True, False, or granger()'s table of every link.")
+            found = table["verdict"].isin([verdicts.LINK, verdicts.HIDDEN]).to_numpy()
+            linked = pd.DataFrame(found.reshape(len(self), -1), columns=spectra.columns)
+        return plot_time_frequency(spectra, linked, unit=self._unit, axes=axes)
+
+    def _each(self, function: Callable[[Any], Any], progress: bool | None = None) -> list[Any]:
+        """A table for each window, with NaN for one that was not fitted."""
+        tables = []
+        with progress_bar("Windows", len(self), progress) as bar:
+            for fit in self.results:
+                tables.append(None if fit is None else function(fit))
+                bar.update()
+        like = next(table for table in tables if table is not None)
+        empty = like.iloc[:0].reindex(like.index)
+        return [empty if table is None else table for table in tables]
+
+    def _stacked(
+        self, function: Callable[[Any], pd.DataFrame], progress: bool | None = None
+    ) -> pd.DataFrame:
+        return pd.concat(self._each(function, progress), keys=self.windows.index)
+
+    def _rows(self, function: Callable[[Any], pd.Series]) -> pd.DataFrame:
+        rows = self._each(function)
+        return pd.DataFrame(np.array(rows), self.windows.index, rows[0].index)
+
+
+def _with_adjusted_verdicts(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Each window's own verdicts, weakened where the adjustment takes their evidence away."""
+    own, plain_pvalue = table["verdict"].fillna(verdicts.INCONCLUSIVE), table["plain_pvalue_adj"]
+    real, was_link = table["pvalue_adj"] <= alpha, own.isin([verdicts.LINK, verdicts.HIDDEN])
+    neither = ~real & ~(plain_pvalue <= alpha) & table["gc"].notna()
+    verdict = np.select(
+        [neither, was_link & ~real, was_link & (plain_pvalue > alpha)],
+        [verdicts.NO_LINK, verdicts.INCONCLUSIVE, verdicts.HIDDEN],
+        own.to_numpy(dtype=str),
+    )
+    reason = table["reason"].fillna("the window cannot be fitted").mask(was_link, _ONLY_ALONE)
+    return table.assign(verdict=verdict, reason=reason.where(verdict == verdicts.INCONCLUSIVE, ""))

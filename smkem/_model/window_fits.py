@@ -1,0 +1,110 @@
+"""One model fitted in each of many windows, each from its neighbour's estimate."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from smkem._checks import whole_number
+from smkem._data import Dataset
+from smkem._data.moving_windows import MovingWindows
+from smkem._inference.specification import Adjustments
+from smkem._model.setup import Setup
+from smkem._model.solution import Solution
+from smkem._parallel import one_blas_thread, progress_bar
+from smkem._warnings import ConvergenceWarning, SmkemWarning
+
+# In log-likelihood. What is left to gain moves an estimate by a tenth of its standard error.
+_TOLERANCE = 5e-3
+# The estimate of a window with no rows in common lies about 1 below the optimum for each parameter.
+_FAR_PER_PARAMETER = 4
+
+
+def moving_windows(dataset: Dataset, window: Any, step: Any) -> MovingWindows:
+    for value, argument in ((window, "window"), (step, "step")):
+        if isinstance(value, float) and dataset.fs is not None:
+            raise ValueError(
+                f"{argument} counts time points, so it must be an integer; got {value!r}. At "
+                f"fs={dataset.fs:g}, a duration of {value:g} is {value * dataset.fs:.0f} points."
+            )
+    length = whole_number(window, "window", 2)
+    stride = max(length // 4, 1) if step is None else whole_number(step, "step")
+    return MovingWindows(dataset, length, stride)
+
+
+def fit_windows(
+    whole: Setup,
+    windows: MovingWindows,
+    fixed: Mapping[str, float],
+    progress: bool | None,
+    settings: dict[str, Any],
+) -> list[Solution | None]:
+    """None for a window that cannot be fitted, such as one that a gap fills."""
+    solutions: list[Solution | None] = []
+    problems, neighbor, times = [], None, windows.table.index
+    with one_blas_thread(), progress_bar("Windows", len(windows), progress) as bar:
+        for number in range(len(windows)):
+            try:
+                setup = _setup_of(whole, windows, number)
+            except ValueError as error:
+                problems.append(f"In the window at {times[number]}: {error}")
+                solutions.append(None)
+            else:
+                neighbor = _estimate(setup, fixed, neighbor, settings)
+                solutions.append(neighbor)
+            bar.update()
+    if neighbor is None:
+        raise ValueError(f"No window can be fitted; it may be too short. {problems[0]}")
+    if problems:
+        message = f"{len(problems)} of {len(windows)} windows cannot be fitted, and are NaN."
+        warnings.warn(f"{message} {problems[0]}", SmkemWarning, stacklevel=3)
+    if stalled := [t for t, s in zip(times, solutions, strict=True) if s and not _converged(s)]:
+        message = (
+            f"The fits of {len(stalled)} window(s) did not converge, the first at {stalled[0]}. "
+            "Raise maxiter, or lengthen the window."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return solutions
+
+
+def _setup_of(whole: Setup, windows: MovingWindows, number: int) -> Setup:
+    """Spikes and loudness are those found in the whole recording, which shows them better."""
+    rows, found = windows.rows(number), whole.settled.adjustments
+    positions = {trial: position for position, trial in enumerate(rows)}
+    outliers = tuple(
+        outlier._replace(trial=positions[outlier.trial], row=outlier.row - part.start)
+        for outlier in found.outliers
+        if (part := rows.get(outlier.trial)) and part.start <= outlier.row < part.stop
+    )
+    loudness = None
+    if found.loudness is not None:
+        parts = [found.loudness[trial][part] for trial, part in rows.items()]
+        typical = np.sqrt(np.mean(np.concatenate(parts) ** 2))
+        loudness = [part / typical for part in parts]
+    adjustments = Adjustments(outliers, loudness)
+    setup = whole.carried(windows.dataset(number), keep_units=False, adjustments=adjustments)
+    if problem := setup.order_problem(setup.structure.order):
+        raise ValueError(problem)
+    return setup
+
+
+def _converged(solution: Solution) -> bool:
+    return solution.record is not None and solution.record.converged
+
+
+def _estimate(
+    setup: Setup, fixed: Mapping[str, float], neighbor: Solution | None, settings: dict[str, Any]
+) -> Solution:
+    if neighbor is None:
+        return Solution.estimate(setup, fixed, **settings)
+    theta = setup.map.to_theta(neighbor.params)
+    theta[setup.structure.mean_part] = 0  # which is this window's least-squares mean
+    start = setup.map.to_params(theta)
+    warm = Solution.estimate(setup, fixed, start, warm=True, tolerance=_TOLERANCE, **settings)
+    assert warm.record is not None
+    if _converged(warm) and np.ptp(warm.record.objective) < _FAR_PER_PARAMETER * len(theta):
+        return warm
+    # The system has changed, and the neighbour may have led to a lesser optimum.
+    others = [warm.parameters.theta]
+    return Solution.estimate(setup, fixed, warm_starts=others, tolerance=_TOLERANCE, **settings)
