@@ -59,7 +59,7 @@ def granger(
 
 def granger_summary(solution: Solution, table: pd.DataFrame) -> GrangerSummary:
     if "verdict" not in table:
-        raise ValueError("Only conditional links are tested; leave out conditional=False.")
+        raise ValueError("Only conditional links get verdicts; leave out conditional=False.")
     notes = [message for _, message in solution.diagnostics]
     notes += order_notes(solution.setup.settled.selection)
     if faded := ", ".join(f"{causing} -> {caused}" for causing, caused in table.attrs["faded"]):

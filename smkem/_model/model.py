@@ -22,9 +22,12 @@ from smkem._inference.specification import Options
 from smkem._model import carrying, checks
 from smkem._model.compat.covariance import COV_TYPES
 from smkem._model.compat.model import StatsmodelsModel
+from smkem._model.plots import frequency_unit
 from smkem._model.results import NoisyVARResults
+from smkem._model.rolling import RollingResults
 from smkem._model.setup import Setup, recording_of
 from smkem._model.solution import Solution
+from smkem._model.window_fits import fit_windows, moving_windows
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._types import Band, Channels, FloatArray
 
@@ -338,6 +341,50 @@ class NoisyVAR(StatsmodelsModel):
             for category, message in solution.diagnostics:
                 warnings.warn(message, category, stacklevel=2)
         return NoisyVARResults(self if setup is self._setup else type(self)(setup), solution)
+
+    def rolling(
+        self,
+        window: int,
+        step: int | None = None,
+        *,
+        penalty: str | None = "weak",
+        maxiter: int = MAXITER,
+        progress: bool | None = None,
+    ) -> RollingResults:
+        """Fit the model in moving windows: across trials at each time, or along one series.
+
+        All windows share this model's order, kinds of noise and band. Each has its own parameters,
+        those of the noise included, and starts from its neighbour's.
+
+        Parameters
+        ----------
+        window : int
+            Time points in each window.
+        step : int, optional
+            Time points from one window to the next; by default a quarter of a window.
+        penalty, maxiter, progress
+            As in `fit`.
+
+        Returns
+        -------
+        RollingResults
+            With ``granger()``, ``granger_spectrum()``, ``noise_share`` and ``plot()``, by time.
+
+        Examples
+        --------
+        >>> import smkem
+        >>> system = smkem.paper.reference_systems()["oscillator"]
+        >>> model = smkem.NoisyVAR(system.simulate(80, trials=50, rng=0), order=2)
+        >>> model.rolling(40, step=20).windows.index.tolist()
+        [20, 40, 60]
+        """
+        choice(penalty, "penalty", ("weak", None))
+        settings = {"penalty": penalty, "maxiter": whole_number(maxiter, "maxiter", 0)}
+        windows = moving_windows(self._dataset, window, step)
+        setup, fixed = self._settle(progress=progress), self._fixed_params or {}
+        solutions = fit_windows(setup, windows, fixed, progress, settings)
+        fits = [NoisyVARResults(type(self)(s.setup), s) if s else None for s in solutions]
+        return RollingResults(windows.table, fits, frequency_unit(next(filter(None, solutions))))
 
     def smooth(
         self,

@@ -7,10 +7,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._checks import probability
+from smkem._inference.link_measure import Bands
 from smkem._inference.links import Effort
 from smkem._inference.order import OrderSelection
 from smkem._io import results as storage
-from smkem._model import assumptions, carrying, links, plots, testing, timeline
+from smkem._model import assumptions, carrying, effect_sizes, links, plots, testing, timeline
 from smkem._model.answers import GrangerBands, GrangerSummary, HypothesisTest
 from smkem._model.compat import simulation
 from smkem._model.compat.results import StatsmodelsResults
@@ -18,6 +19,7 @@ from smkem._model.setup import Setup
 from smkem._model.solution import Solution
 from smkem._model.summary import summarize
 from smkem._process import Measures, NoisyVARProcess, System
+from smkem._process.connectivity import spectral_connectivity
 from smkem._types import Band, Channels, FloatArray, Seed
 
 
@@ -251,8 +253,9 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         causing, caused : name or list, optional
             Ask for the one link from a group to a group.
         conditional : bool
-            If False, with more than two channels, sizes ignore the other channels. There is no
-            test of those, so the table then has ``gc`` and ``plain_gc`` alone.
+            If False, with more than two channels, links ignore the other channels, so that an
+            indirect path counts. Their test is of Wald's kind whatever ``kind`` says, with a ``df``
+            that need not be whole, and the table has no verdicts.
         draws, rng, n_jobs, progress
             As in `test_causality`; the links are shared among ``n_jobs`` processes.
 
@@ -269,9 +272,63 @@ class NoisyVARResults(StatsmodelsResults, Measures):
             lag; see `test_causality`.
         """
         effort = Effort(draws, rng, n_jobs, progress)
-        return links.granger(
+        table = links.granger(
             self._solution, kind, alpha, adjust, causing, caused, conditional, effort
         )
+        if "pvalue" in table:
+            return table
+        return effect_sizes.with_unconditional_tests(self, table, causing, caused, adjust)
+
+    def granger_interval(
+        self,
+        freqs: Bands | None = None,
+        *,
+        periods: Bands | None = None,
+        alpha: float = 0.05,
+        conditional: bool = True,
+        causing: Channels | None = None,
+        caused: Channels | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """`band_granger` with a ``1 - alpha`` interval; without a band, the ``gc`` of `granger`.
+
+        The limits come from ``cov_params()`` by the delta method, and allow for the estimate's skew
+        and upward bias. Whether a link exists at all is better asked of `granger`.
+
+        Parameters
+        ----------
+        freqs, periods : pair of float, or dict of pairs, optional
+            The edges of one band, or of several by name, such as
+            ``{"alpha": (8, 12), "beta": (13, 30)}``. Names add the index level ``band``.
+        alpha : float
+        conditional, causing, caused, n_jobs, progress
+            As in `granger`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (``causing``, ``caused``), with ``gc``, ``lower`` and ``upper``.
+        """
+        which = {"conditional": conditional, "causing": causing, "caused": caused}
+        return effect_sizes.intervals(self, freqs, periods, alpha, which, n_jobs, progress)
+
+    def to_mne(self, freqs: ArrayLike | None = None, *, method: str = "gc", **options: Any) -> Any:
+        """Every link as a ``SpectralConnectivity`` of mne-connectivity, for its plots and files.
+
+        It needs the extra ``smkem[connectivity]``. Seeds are the causing channels and targets the
+        caused ones, as in that package's own ``gc``.
+
+        Parameters
+        ----------
+        freqs : array_like, optional
+            As in `granger_spectrum`. Those outside the fit's band are left out.
+        method : {"gc", "pdc", "dtf"}
+            `granger_spectrum`, `partial_directed_coherence` or `directed_transfer_function`.
+        **options
+            That method's ``conditional`` or ``generalized``.
+        """
+        return spectral_connectivity(self.process, freqs, method, self.n_trials, **options)
 
     def granger_summary(self, **options: Any) -> GrangerSummary:
         """`granger` in words: which links are real, which the noise hid, and which it made up.
