@@ -56,6 +56,7 @@ class Context:
     names: tuple[Hashable, ...]
     fs: float = 1.0
     band: Band = (0.0, 0.5)  # in cycles per observation, as are the frequencies below
+    length: int = 0  # of the longest trial
     find_peak: Callable[[], float] | None = None
     find_line: Callable[[], float] | None = None
 

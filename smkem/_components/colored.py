@@ -28,8 +28,8 @@ class Colored(Component):
     channels : name or list, optional
         The channels that it reaches; by default all.
     corners : list of float, optional
-        In the units of ``fs``. By default three, at 3%, 14% and 48% of the band. More corners
-        allow a rougher spectrum.
+        In the units of ``fs``. By default three, at 3%, 14% and 48% of the band, and for long
+        trials a fourth at 0.6%. More corners allow a rougher spectrum.
     variance : float or list, optional
         Its size in a `NoisyVARProcess`. A `NoisyVAR` estimates it, and the colour too.
     steps, ar : list of float, optional

@@ -18,6 +18,8 @@ from smkem._types import FloatArray
 
 # The default corners, as shares of the band.
 _CORNERS = (0.03, 0.14, 0.48)
+# Trials that hold this many of the fastest cycles show slow drifts too, and get a further corner.
+_SLOW_CORNER, _LONG_CYCLES = 0.006, 250
 # The variance is an integral over log(w) of a function that is analytic in a strip, for which the
 # trapezoidal rule on this grid is right to 1e-12.
 _NODES = np.arange(-30, 30, 0.35)
@@ -29,7 +31,9 @@ def resolved_corners(corners: Sequence[float] | None, context: Context) -> tuple
     """The given corners, checked, or some that are spread over the band; in the units of fs."""
     if corners is None:
         low, high = context.band
-        return tuple(context.fs * (low + share * (high - low)) for share in _CORNERS)
+        is_long = low < _SLOW_CORNER * high and context.length * high >= _LONG_CYCLES
+        shares = (_SLOW_CORNER, *_CORNERS) if is_long else _CORNERS
+        return tuple(context.fs * (low + share * (high - low)) for share in shares)
     values = np.atleast_1d(np.asarray(corners, dtype=float))
     inside = ((values > 0) & (values < context.fs / 2)).all()
     if values.ndim != 1 or not len(values) or not inside or (np.diff(values) <= 0).any():

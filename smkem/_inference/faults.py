@@ -111,7 +111,7 @@ def _of_filters(spectral: SpectralLikelihood, dataset: Dataset) -> Iterator[str]
 
 
 def _of_lines(spectral: SpectralLikelihood, rate: float) -> Iterator[str]:
-    found = np.array(lines.find_lines(spectral.stretches))
+    found = np.array([line.frequency for line in lines.find_lines(spectral.stretches)])
     if len(found := found[spectral.frequencies.used(found, spectral.stretches.typical_length)]):
         yield (
             f"The data hold a sinusoid, such as the mains, at {found[0] * rate:.4g}, which makes "

@@ -157,10 +157,23 @@ class Settler:
             band, evidence = self._found_band()
             if self._is_ample:
                 notches = filters.find_notches(self._stretches, band)
-        self._set(band=None if band == (0, 0.5) else band, notches=tuple(notches))
+        evidence += "; the spectrum has a notch" * bool(notches)
+        self._set(band=None if band == (0, 0.5) else band)
+        if skirts := [(f - reach, min(f + reach, 0.5)) for f, reach in self._lines if reach]:
+            notches, evidence = [*notches, *skirts], f"{evidence}; a line wanders".lstrip("; ")
+        self._set(notches=tuple(notches))
         used = "full" if band == (0, 0.5) else f"{band[0] * rate:.3g} to {band[1] * rate:.3g}"
         used += "".join(f", not {low * rate:.3g} to {high * rate:.3g}" for low, high in notches)
-        self._note("band", given, used, evidence + "; the spectrum has a notch" * bool(notches))
+        self._note("band", given, used, evidence)
+
+    @cached_property
+    def _lines(self) -> list[lines.Hum]:
+        """Those that are to be modelled: in the band, or near enough to leak into it."""
+        if not (self.options.chooses_noise and self._is_ample):
+            return []
+        low, high = self.specification.frequencies.edges
+        found = lines.find_lines(self._stretches)
+        return sorted(line for line in found if low / 2 < line.frequency < high + 0.05)
 
     def _found_band(self) -> tuple[Band, str]:
         full = (0.0, 0.5)
@@ -190,6 +203,7 @@ class Settler:
             self.dataset.names,
             self.dataset.fs or 1.0,
             band,
+            max(self.raw.lengths),
             lambda: lines.strongest_peak(self._stretches, band),
             lambda: lines.strongest_line(self._stretches),
         )
@@ -207,10 +221,10 @@ class Settler:
             components = noise_choice.flexible_noise(noisy)
         else:
             components = noise_choice.white_noise(noisy, options.noise_cov_type)
-        if options.chooses_noise and self._is_ample and noisy:
-            low, high = context.band
-            found = sorted(f for f in lines.find_lines(self._stretches) if f < 1.5 * high)
-            components += [Line(f * context.fs, channels=noisy) for f in found if f > low / 2]
+        if noisy:
+            components += [
+                Line(line.frequency * context.fs, channels=noisy) for line in self._lines
+            ]
         resolved = resolve_all(components, context)
         check_distinct(resolved)
         if clash := [name for part in resolved for name in part.names if name not in noisy]:

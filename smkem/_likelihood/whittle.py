@@ -22,9 +22,12 @@ from smkem._likelihood.information import (
 from smkem._likelihood.interface import Evaluation, block_toeplitz
 from smkem._likelihood.periodogram import Frequencies, Periodogram, periodogram
 from smkem._likelihood.recording import Recording
+from smkem._likelihood.stability import stability_barrier
 from smkem._likelihood.stretches import Stretches
-from smkem._spectral import spectral_radius
 from smkem._types import FloatArray
+
+# How near the unit circle a root may come freely, for each cycle per observation of the band.
+_ROOT_MARGIN = 0.004
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,7 @@ class SpectralSample:
         ]
 
     def evaluate(self, parameters: Parameters, *, moments: bool = False) -> Evaluation:
-        if not spectral_radius(parameters.coefs) < 1:
-            raise np.linalg.LinAlgError("The VAR is unstable.")
+        barrier, push = stability_barrier(parameters, _ROOT_MARGIN * self.periodogram.grid[-1])
         seen, spectra = self.periodogram, self.spectra(parameters)
         density = total_density(spectra)
         expected = seen.expected(density)
@@ -58,7 +60,10 @@ class SpectralSample:
         slope = seen.on_grid((ratio @ inverse - inverse) * seen.weights[:, None, None])
         gradient = spectral_gradient(parameters.structure.size, spectra, slope)
         return Evaluation(
-            parameters, float(-seen.weights @ terms), gradient, (spectra, density, slope)
+            parameters,
+            float(barrier - seen.weights @ terms),
+            gradient + push,
+            (spectra, density, slope),
         )
 
     def information(self, evaluation: Evaluation) -> FloatArray:

@@ -1,5 +1,7 @@
 """Sinusoids, such as the mains, its harmonics and their aliases."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, optimize, stats
 
@@ -12,36 +14,65 @@ _LEVEL = 0.01
 _MOST_LINES = 12
 # A sharp resonance is a narrow peak too, but loses its phase. A line keeps this much of it.
 _KEPT_PHASE = 0.55
+# About the lags at which that is looked for: a weak line needs long ones, a wandering one short.
+_LAGS_OF_PHASE = (64, 256)
 _RESOLVING, _UNMISTAKABLE = 512, 25
 _PIECES_TO_REFINE = 1 << 17
 
 
-def find_lines(stretches: Stretches) -> list[float]:
-    """Frequencies in cycles per observation, the most prominent first."""
+class Hum(NamedTuple):
+    """In cycles per observation."""
+
+    frequency: float
+    skirts: float  # how far its power reaches on each side; zero if it is a pure sinusoid
+
+
+def find_lines(stretches: Stretches) -> list[Hum]:
+    """The most prominent first."""
     welch = Welch.of(stretches, _LONGEST)
     background = welch.background(max(6, welch.length // 64))
     ratios = welch.power / background
     limit = stats.gamma.isf(_LEVEL / ratios.size, welch.count) / welch.count
     lagged = _autocovariances(welch.pieces)
-    lines: list[float] = []
+    lines: list[Hum] = []
     for index in np.argsort(-ratios.max(axis=1))[: 8 * _MOST_LINES]:
-        channel = int(np.argmax(ratios[index]))
-        is_new = all(abs(welch.freqs[index] - line) > 3 / welch.length for line in lines)
-        if ratios[index, channel] < 1.2 * limit or index < 2 or not is_new:
+        channel, near = int(np.argmax(ratios[index])), welch.freqs[index]
+        is_new = all(abs(near - line) > max(3 / welch.length, skirts) for line, skirts in lines)
+        if (
+            ratios[index, channel] < 1.2 * limit
+            or index < max(2, welch.length // 100)
+            or not is_new
+        ):
             continue
-        frequency = _peak(lagged[:, channel], welch.freqs[index], 1 / welch.length)
+        frequency = _peak(lagged[:, channel], near, 1 / welch.length)
         # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
         is_clear = welch.length >= _RESOLVING or ratios[index, channel] > _UNMISTAKABLE
         level = (background if is_clear else welch.power)[index, channel]
-        if _keeps_phase(lagged[:, channel], frequency, level, welch.count):
-            lines.append(_refined(stretches, channel, frequency, 0.5 / welch.length))
+        edges = {min(welch.length // 2, edge) for edge in _LAGS_OF_PHASE}
+        if any(
+            _keeps_phase(lagged[:, channel], frequency, edge, level, welch.count) for edge in edges
+        ):
+            frequency = _refined(stretches, channel, frequency, 0.5 / welch.length)
+            lines.append(Hum(frequency, _skirts(welch, index, channel)))
     return lines[:_MOST_LINES]
+
+
+def _skirts(welch: Welch, index: int, channel: int) -> float:
+    """A line whose amplitude or phase moves has power beside it, which no sinusoid takes out."""
+    if welch.length < _RESOLVING / 2:
+        return 0.0
+    ratios = welch.power[:, channel] / welch.background(welch.length // 16)[:, channel]
+    distance = np.abs(np.arange(len(ratios)) - index)
+    by_distance = np.bincount(distance, ratios) / np.bincount(distance)
+    level = np.convolve(by_distance, np.ones(3) / 3, "valid") < 1.5 + 1 / np.sqrt(welch.count)
+    reach = int(np.argmax(level))
+    return 2 * reach / welch.length if reach > 3 else 0.0
 
 
 def strongest_line(stretches: Stretches) -> float:
     if not (lines := find_lines(stretches) if stretches.segments else []):
         raise ValueError("The data show no line. Give Line its frequency, or leave it out.")
-    return lines[0]
+    return lines[0].frequency
 
 
 def strongest_peak(stretches: Stretches, band: tuple[float, float]) -> float:
@@ -80,9 +111,11 @@ def _peak(lagged: FloatArray, near: float, reach: float) -> float:
     return float(optimize.minimize_scalar(depth, bounds=bounds, options=options).x)
 
 
-def _keeps_phase(lagged: FloatArray, frequency: float, background: float, count: float) -> bool:
+def _keeps_phase(
+    lagged: FloatArray, frequency: float, edge: int, background: float, count: float
+) -> bool:
     length = len(lagged)
-    lags, edge = np.arange(length), min(length // 2, 256)
+    lags = np.arange(length)
     wave = np.cos(2 * np.pi * frequency * lags)
     amplitudes, errors = [], []
     for first, last in ((edge // 4, edge // 2), (edge * 3 // 4, edge * 7 // 4)):

@@ -1,0 +1,35 @@
+"""What keeps a spectral fit's roots inside the unit circle.
+
+The exact likelihood has the stationary start for that. A periodogram cannot tell a root nearer to
+the circle than its resolution from one on it, so a fit could drift there and never converge.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from smkem._components.structure import Parameters
+from smkem._spectral import companion, spectral_radius
+from smkem._types import FloatArray
+
+
+def stability_barrier(parameters: Parameters, margin: float) -> tuple[float, FloatArray | float]:
+    """``-log(margin / distance)**2`` for each root that near the circle, and its gradient.
+
+    Raises ``LinAlgError`` if the VAR is unstable.
+    """
+    radius = spectral_radius(parameters.coefs)
+    if not radius < 1:
+        raise np.linalg.LinAlgError("The VAR is unstable.")
+    if radius < 1 - margin:
+        return 0.0, 0.0
+    roots, left, right = linalg.eig(companion(parameters.coefs), left=True)
+    near = np.abs(roots) > 1 - margin
+    roots, left, right = roots[near], left[:, near].conj(), right[:, near]
+    distance = np.maximum(1 - np.abs(roots), 1e-300)
+    depth = np.log(margin / distance)
+    weights = -2 * depth / distance * roots.conj() / np.abs(roots) / (left * right).sum(axis=0)
+    gradient, structure = np.zeros(parameters.structure.size), parameters.structure
+    gradient[structure.coef_part] = (
+        (left[: len(parameters.sigma)] * weights) @ right.T
+    ).real.ravel()
+    return float(-depth @ depth), gradient
