@@ -83,7 +83,22 @@ class Spectrum(NamedTuple):
         own = identity.repeat(each, axis=1)
         left = np.multiply(own, slopes.reshape(count, 1, -1) / 2, dtype=complex)
         density = np.multiply(power[:, :, None], identity, dtype=complex)
-        return cls(density, left, np.broadcast_to(own, left.shape))
+        return cls(density, left, own[None].repeat(count, axis=0))
+
+    @classmethod
+    def of_source(
+        cls, loadings: FloatArray, shape: FloatArray, log_slopes: FloatArray
+    ) -> "Spectrum":
+        """One source with a ``shape`` as (frequency, 1); its loadings are the first parameters."""
+        count, column = len(loadings), loadings.astype(complex)[:, None]
+        shaped = shape[:, :, None] * column
+        left = np.empty((len(shape), count, count + log_slopes.shape[1]), complex)
+        left[:, :, :count], left[:, :, count:] = np.eye(count), column * (log_slopes[:, None] / 2)
+        return cls(
+            np.asarray(shaped * column.T, dtype=complex),
+            left,
+            shaped.repeat(left.shape[2], axis=2).astype(complex, copy=False),
+        )
 
 
 class Penalty(NamedTuple):

@@ -91,12 +91,8 @@ class Common(Component):
 
     def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
         count = len(self.names)
-        loadings, steps = values[:count].astype(complex), values[None, count:]
-        shape, log_slopes = shelves.shelf_spectrum(steps, self._cycles, freqs)
-        shaped = (shape * loadings)[:, :, None]
-        left = np.empty((len(freqs), count, len(values)), complex)
-        left[:, :, :count], left[:, :, count:] = np.eye(count), loadings[:, None] * log_slopes / 2
-        return Spectrum(shaped * loadings, left, np.broadcast_to(shaped, left.shape))
+        shape, log_slopes = shelves.shelf_spectrum(values[None, count:], self._cycles, freqs)
+        return Spectrum.of_source(values[:count], shape, log_slopes[:, 0])
 
     def joint_penalty(self, values: FloatArray) -> Penalty:
         loadings = np.where(np.arange(len(values)) < len(self.names), values, 0)
@@ -105,7 +101,12 @@ class Common(Component):
         return Penalty(_BARRIER * float(np.log(size)), gradient, gradient**2 / (2 * _BARRIER))
 
     def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
-        count, values = len(self.names), values.copy()
-        if movable[:count].all() and values[np.argmax(np.abs(values[:count]))] < 0:
-            values[:count] *= -1
-        return values
+        return with_positive_loadings(values, movable, len(self.names))
+
+
+def with_positive_loadings(values: FloatArray, movable: BoolArray, count: int) -> FloatArray:
+    """A source's sign is arbitrary, so its largest loading is made positive. They come first."""
+    values = values.copy()
+    if movable[:count].all() and values[np.argmax(np.abs(values[:count]))] < 0:
+        values[:count] *= -1
+    return values

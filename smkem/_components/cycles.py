@@ -5,7 +5,7 @@ A cycle's peak is ``bandwidth`` wide at half its height, and its autocovariance 
     variance * exp(-pi * bandwidth * |lag|) * cos(2 pi * frequency * lag)
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -13,8 +13,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from smkem._components.base import Component, Context, Parameter, Spectrum
+from smkem._components.common import with_positive_loadings
 from smkem._spectral.blocks import Blocks, side_by_side
-from smkem._types import FloatArray
+from smkem._types import BoolArray, FloatArray
 
 # In cycles per observation: a line's phase holds for some three thousand points.
 _LINE_WIDTH = 1e-4
@@ -22,13 +23,12 @@ _FREQUENCY_PRECISION = 10.0
 _BANDWIDTH_PRECISION = 1.0
 
 
-def _cycle(size: float, frequency: float, bandwidth: float) -> Blocks:
+def _cycle(loadings: FloatArray, frequency: float, bandwidth: float) -> Blocks:
     radius, angle = np.exp(-np.pi * bandwidth), 2 * np.pi * frequency
     cos, sin = radius * np.cos(angle), radius * np.sin(angle)
     shocks = -np.expm1(-2 * np.pi * bandwidth) * np.eye(2)
-    return Blocks(
-        np.array([[cos, sin], [-sin, cos]]), shocks, np.array([[size, 0]]), np.zeros((1, 1))
-    )
+    transition, no_white = np.array([[cos, sin], [-sin, cos]]), np.zeros((len(loadings),) * 2)
+    return Blocks(transition, shocks, np.outer(loadings, [1, 0]), no_white)
 
 
 def cycle_spectrum(
@@ -72,6 +72,9 @@ class Peak(Component):
         The width to start from; by default a quarter of the frequency.
     channels : name or list, optional
         The channels that it reaches; by default all.
+    shared : bool
+        Whether it is one rhythm that reaches all of its channels at the same instant. It then has
+        one frequency, one bandwidth, and a ``loading`` on each channel.
     variance : float or list, optional
         Its size in a `NoisyVARProcess`, where the frequency and the bandwidth hold as given.
 
@@ -82,7 +85,8 @@ class Peak(Component):
 
     frequency: float | None = None
     bandwidth: float | None = None
-    variance: Any = None
+    shared: bool = field(default=False, kw_only=True)
+    variance: Any = field(default=None, kw_only=True)
 
     def resolved(self, context: Context) -> Self:
         given = self.frequency
@@ -102,38 +106,56 @@ class Peak(Component):
 
     def parameters(self, scale: FloatArray) -> list[Parameter]:
         (place, width), label, fs = self._centre, self.label, self.fs
+
+        def shape(suffix: str) -> list[Parameter]:
+            return [
+                Parameter(
+                    f"{label}.frequency{suffix}", fs / 2, "logistic", place, _FREQUENCY_PRECISION
+                ),
+                Parameter(f"{label}.bandwidth{suffix}", fs, "exp", width, _BANDWIDTH_PRECISION),
+            ]
+
+        pairs = list(zip(self.names, scale, strict=True))
+        if self.shared:
+            loadings = (
+                Parameter(f"{label}.loading.{name}", unit, precision=1.0) for name, unit in pairs
+            )
+            return [*loadings, *shape("")]
         return [
             parameter
-            for name, unit in zip(self.names, scale, strict=True)
+            for name, unit in pairs
             for parameter in (
                 Parameter.variance(f"{label}.variance.{name}", unit),
-                Parameter(
-                    f"{label}.frequency.{name}", fs / 2, "logistic", place, _FREQUENCY_PRECISION
-                ),
-                Parameter(f"{label}.bandwidth.{name}", fs, "exp", width, _BANDWIDTH_PRECISION),
+                *shape(f".{name}"),
             )
         ]
 
     def start(self, variance: FloatArray) -> FloatArray:
+        if self.shared:
+            return np.array([*np.sqrt(variance), *self._centre])
         return np.array([[size, *self._centre] for size in np.sqrt(variance)]).ravel()
 
     def blocks(self, values: FloatArray) -> Blocks:
+        if self.shared:
+            return _cycle(values[:-2], expit(values[-2]) / 2, np.exp(values[-1]))
         rows = values.reshape(-1, 3)
-        return side_by_side([_cycle(size, expit(x) / 2, np.exp(y)) for size, x, y in rows])
+        return side_by_side([_cycle(row[:1], expit(row[1]) / 2, np.exp(row[2])) for row in rows])
 
     def known(self) -> Blocks:
         return self.blocks(self.start(self.per_channel(self.variance, "variance")))
 
     def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
-        size, place, width = values.reshape(-1, 3).T
+        size, place, width = np.split(values, [-2, -1]) if self.shared else values.reshape(-1, 3).T
         frequency, bandwidth = expit(place) / 2, np.exp(width)
         shape, by_frequency, by_bandwidth = cycle_spectrum(frequency, bandwidth, freqs)
-        slopes = [
-            2 * size * shape,
-            size**2 * frequency * (1 - 2 * frequency) * by_frequency,
-            size**2 * bandwidth * by_bandwidth,
-        ]
-        return Spectrum.diagonal(size**2 * shape, np.stack(slopes, axis=2))
+        slopes = [frequency * (1 - 2 * frequency) * by_frequency, bandwidth * by_bandwidth]
+        if self.shared:
+            return Spectrum.of_source(size, shape, np.hstack(slopes) / shape)
+        by_parameter = np.stack([2 * size * shape, *(size**2 * slope for slope in slopes)], axis=2)
+        return Spectrum.diagonal(size**2 * shape, by_parameter)
+
+    def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
+        return with_positive_loadings(values, movable, len(self.names)) if self.shared else values
 
 
 @dataclass(frozen=True)
@@ -159,7 +181,7 @@ class Line(Component):
 
     frequency: float | None = None
     bandwidth: float | None = None
-    variance: Any = None
+    variance: Any = field(default=None, kw_only=True)
 
     start_share: ClassVar[float] = 0.1
 
@@ -196,7 +218,7 @@ class Line(Component):
         return np.sqrt(variance)
 
     def blocks(self, values: FloatArray) -> Blocks:
-        return side_by_side([_cycle(size, *self.lines[0]) for size in values])
+        return side_by_side([_cycle(size, *self.lines[0]) for size in values[:, None]])
 
     def known(self) -> Blocks:
         return self.blocks(self.start(self.per_channel(self.variance, "variance")))

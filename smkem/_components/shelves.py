@@ -21,9 +21,9 @@ _CORNERS = (0.03, 0.14, 0.48)
 # Trials that hold this many of the fastest cycles show slow drifts too, and get a further corner.
 _SLOW_CORNER, _LONG_CYCLES = 0.006, 250
 # The variance is an integral over log(w) of a function that is analytic in a strip, for which the
-# trapezoidal rule on this grid is right to 1e-12.
-_NODES = np.arange(-30, 30, 0.35)
-_WEIGHTS = 0.35 / np.pi / np.cosh(_NODES)
+# trapezoidal rule on this grid is right to 1e-9.
+_NODES = np.arange(-27, 22, 0.44)
+_WEIGHTS = 0.44 / np.pi / np.cosh(_NODES)
 _NODE_SQUARES = np.exp(2 * _NODES)
 
 

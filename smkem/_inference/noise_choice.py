@@ -98,7 +98,7 @@ def _reconsidered(scan: order.Scan, likelihood: SpectralLikelihood) -> order.Sca
     """Peaks that were found at one order may be needless at a higher one, or do for a lower."""
     best, estimates = scan.best, list(scan.estimates)
     structure = best.problem.structure
-    if not peaks.count_peaks(structure):
+    if not peaks.peaks_price(structure):
         return scan
     others = [
         structure.with_order(lags) for lags in range(max(structure.order - 2, 1), structure.order)

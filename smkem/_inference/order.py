@@ -18,7 +18,7 @@ from smkem._estimation.fit import Estimate, begin, fit
 from smkem._estimation.objective import Objective, Problem
 from smkem._estimation.starts import Starts
 from smkem._inference.capacity import fit_problem
-from smkem._inference.peaks import PEAK_PRICE, count_peaks
+from smkem._inference.peaks import peaks_price
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.recording import Recording
@@ -124,7 +124,7 @@ class Scan:
         """What the default rule minimises."""
         structure = estimate.problem.structure
         price = structure.order * _lag_price(self.likelihood.recording)
-        return price + PEAK_PRICE * count_peaks(structure) - 2 * estimate.loglike
+        return price + peaks_price(structure) - 2 * estimate.loglike
 
     @property
     def best(self) -> Estimate:

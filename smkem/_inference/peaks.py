@@ -1,10 +1,11 @@
-"""Find the rhythms that belong to one channel, and not to the system."""
+"""Find the rhythms that are no part of the system: a channel's own, or ones that all share."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from smkem._components.base import Context, resolve_all
+from smkem._components.common import Common
 from smkem._components.cycles import Peak, cycle_spectrum
 from smkem._components.structure import Structure
 from smkem._estimation.ascent import invert_curvature
@@ -14,15 +15,17 @@ from smkem._likelihood.information import Spectra, regular_inverse
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._types import ComplexArray, FloatArray
 
-# What a peak must add to twice the log-likelihood, on each channel that gets one.
-PEAK_PRICE = 12.0
+_PRICE_OF_PARAMETER = 4.0
+_ROUNDS = 3
 _LEAST_SCORE = 3.3
 _MOST_ON_A_CHANNEL = 2
 _SPACING, _WIDTH = 1.12, 0.22
 
 
-def count_peaks(structure: Structure) -> int:
-    return sum(len(other.names) for other in structure.others if isinstance(other, Peak))
+def peaks_price(structure: Structure) -> float:
+    """What its peaks must add to twice the log-likelihood."""
+    peaks = (part for part in structure.parts if isinstance(part.component, Peak))
+    return _PRICE_OF_PARAMETER * sum(span.stop - span.start for _, span, _ in peaks)
 
 
 def without_peaks(structure: Structure) -> Structure:
@@ -34,39 +37,62 @@ def with_peaks(
     estimate: Estimate, likelihood: SpectralLikelihood, context: Context, tolerance: float
 ) -> Estimate:
     """The estimate with the peaks that pay their price, if a score test suggests any."""
-    for _ in range(_MOST_ON_A_CHANNEL):
+    for _ in range(_ROUNDS):
         structure = estimate.problem.structure
-        freqs, widths, scores, variances = _scores(estimate, likelihood)
-        best = scores.argmax(axis=1)
-        peaks, sizes = [], []
-        for channel, (name, index) in enumerate(zip(structure.names, best, strict=True)):
-            own = [other for other in structure.others if isinstance(other, Peak)]
-            has_room = sum(name in peak.names for peak in own) < _MOST_ON_A_CHANNEL
-            if scores[channel, index] > _LEAST_SCORE and has_room and channel in structure.noisy:
-                place = freqs[index] * context.fs, widths[index] * context.fs
-                peaks.append(Peak(*place, channels=[name]))
-                sizes.append(variances[channel, [index]])
+        peaks, sizes = _suggested(estimate, likelihood, context.fs)
         if not peaks:
             break
         added = resolve_all([*structure.others, *peaks], context)[-len(peaks) :]
         larger = replace(structure, others=(*structure.others, *added))
-        values = [peak.start(size) for peak, size in zip(added, sizes, strict=True)]
+        values = [peak.start(size**2) for peak, size in zip(added, sizes, strict=True)]
+        for own, size in zip(values, sizes, strict=True):
+            own[: len(size)] = size  # with the signs of a shared one's loadings
         start = np.concatenate([estimate.theta, *values])
         problem = Problem.unconstrained(larger, True)
         better = fit(problem, likelihood, starts=[start], tolerance=tolerance, warm=True)
-        if 2 * (better.loglike - estimate.loglike) < PEAK_PRICE * len(peaks):
+        if 2 * (better.loglike - estimate.loglike) < peaks_price(larger) - peaks_price(structure):
             break
         estimate = better
     return estimate
 
 
+def _suggested(
+    estimate: Estimate, likelihood: SpectralLikelihood, fs: float
+) -> tuple[list[Peak], list[FloatArray]]:
+    """One shared peak, or one for each channel that wants it; with their standard deviations."""
+    structure = estimate.problem.structure
+    known = [other for other in structure.others if isinstance(other, Peak)]
+    directions = [(np.array([channel]), np.ones(1)) for channel in structure.noisy]
+    # Volume conduction that spreads the background will spread a rhythm in much the same way.
+    for component, span, positions in structure.parts:
+        if isinstance(component, Common):
+            loadings = estimate.theta[span][: len(positions)]
+            directions.append((positions, loadings / np.linalg.norm(loadings)))
+    vectors = np.zeros((len(directions), structure.channels))
+    for vector, (positions, weights) in zip(vectors, directions, strict=True):
+        vector[positions] = weights
+    freqs, widths, scores, variances = _scores(estimate, likelihood, vectors)
+    found = []
+    for row, (positions, weights) in enumerate(directions):
+        names, index = tuple(structure.names[i] for i in positions), int(np.argmax(scores[row]))
+        has_room = sum(peak.names == names for peak in known) < _MOST_ON_A_CHANNEL
+        if scores[row, index] > _LEAST_SCORE and has_room:
+            peak = Peak(
+                freqs[index] * fs, widths[index] * fs, channels=names, shared=len(names) > 1
+            )
+            found.append((scores[row, index], peak, weights * np.sqrt(variances[row, index])))
+    if found and (best := max(found, key=lambda each: each[0]))[1].shared:
+        return [best[1]], [best[2]]
+    own = [each for each in found if not each[1].shared]
+    return [each[1] for each in own], [each[2] for each in own]
+
+
 def _scores(
-    estimate: Estimate, likelihood: SpectralLikelihood
+    estimate: Estimate, likelihood: SpectralLikelihood, vectors: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-    """Candidates' frequencies and widths; by channel, their z-scores and one-step variances."""
+    """Candidates' frequencies and widths; by vector of loadings, their z-scores and variances."""
     sample, structure = likelihood.sample_for(), estimate.problem.structure
-    seen = sample.periodogram
-    resolution = 1.5 / likelihood.stretches.typical_length
+    seen, resolution = sample.periodogram, 1.5 / likelihood.stretches.typical_length
     low, high = max(seen.freqs[0], 2 * resolution, seen.freqs[-1] / 50), seen.freqs[-1]
     freqs = low * _SPACING ** np.arange(max(np.log(high / low) / np.log(_SPACING), 1))
     widths = np.maximum(_WIDTH * freqs, resolution)
@@ -74,18 +100,18 @@ def _scores(
 
     objective = Objective(estimate.problem, sample)
     point, free = objective.at_valid(estimate.theta), estimate.problem.free
-    spectra, density, slope = point.evaluation.work
-    inverse, weighted = regular_inverse(density), shapes.T * (seen.weights @ seen.even)
-    gradient = np.einsum("fii->if", slope).real @ shapes
-    own = np.einsum("fii->if", inverse).real ** 2 @ (weighted.T * shapes)
+    _, density, slope = point.evaluation.work
+    rows, weighted = vectors @ regular_inverse(density), shapes.T * (seen.weights @ seen.even)
+    gradient = ((vectors @ slope).real * vectors).sum(axis=2).T @ shapes
+    own = (rows.real * vectors).sum(axis=2).T ** 2 @ (weighted.T * shapes)
     # What the parameters already there could do as well is no evidence for a peak.
     covariance = invert_curvature(objective.curvature(point)[np.ix_(free, free)])
-    left = np.empty(own.shape)
-    for channel in range(structure.channels):
-        cross = (weighted @ _power_slopes(structure.size, spectra, inverse[:, channel]))[:, free]
+    left, spectra = np.empty(own.shape), sample.spectra(point.parameters)
+    for which in range(len(vectors)):
+        cross = (weighted @ _power_slopes(structure.size, spectra, rows[:, which]))[:, free]
         regression = cross @ covariance
-        left[channel] = own[channel] - (regression * cross).sum(axis=1)
-        gradient[channel] -= regression @ point.gradient[free]
+        left[which] = own[which] - (regression * cross).sum(axis=1)
+        gradient[which] -= regression @ point.gradient[free]
     left = np.maximum(left, 1e-4 * own)
     return freqs, widths, gradient / np.sqrt(left), np.clip(gradient / left, 0, 3 / np.sqrt(own))
 

@@ -55,7 +55,8 @@ def adjustments_for(raw: Recording, specification: Specification) -> Adjustments
 def describe_noise(components: tuple[Component, ...]) -> str:
     kinds: dict[str, list[str]] = {}
     for component in components:
-        places = kinds.setdefault(type(component).__name__.lower(), [])
+        kind = "shared " * getattr(component, "shared", False) + type(component).__name__.lower()
+        places = kinds.setdefault(kind, [])
         if (frequency := getattr(component, "frequency", None)) is not None:
             places.append(f"{frequency:.4g}" if component.lines else f"{frequency:.2g}")
     words = (

@@ -22,7 +22,13 @@ def companion(coefs: FloatArray) -> FloatArray:
 
 def spectral_radius(coefs: FloatArray) -> float:
     """Return the largest modulus among the VAR's roots: below 1 if it is stable."""
-    return float(np.abs(np.linalg.eigvals(companion(coefs))).max())
+    # LAPACK directly: for a small model NumPy's checks take longer than the work.
+    if not np.isfinite(coefs).all():
+        raise np.linalg.LinAlgError("The coefficients are not finite.")
+    real, imaginary, _, _, failed = linalg.lapack.dgeev(companion(coefs), 0, 0)
+    if failed:
+        raise np.linalg.LinAlgError("The roots did not converge.")
+    return float(np.hypot(real, imaginary).max())
 
 
 def stationary_cov(transition: FloatArray, shock_cov: FloatArray) -> FloatArray:

@@ -82,5 +82,5 @@ def find_notches(stretches: Stretches, band: Band) -> list[Band]:
         if found[span].any():
             first, last = welch.freqs[span][[0, -1]]
             margin = (last - first) / 2 + 1.5 / welch.length
-            notches.append((float(first - margin), float(last + margin)))
+            notches.append((float(first - margin), float(min(last + margin, 0.5))))
     return notches
