@@ -24,7 +24,7 @@ CASES = [f"{design}: {row}" for design in resonant.DESIGNS for row in ROWS]
 CASES.remove("series: trial offsets")
 ABSENT, REAL = ("y1", "y2"), ("y2", "y1")
 # The slower columns come from the first so many data sets of each row.
-WITH_WHITE, WITH_BANDS = 50, 15
+WITH_WHITE, WITH_BANDS = 25, 8
 
 
 def simulate(case, rng):

@@ -13,6 +13,7 @@ from smkem._types import ComplexArray, FloatArray
 
 # Each part with its spectrum. The first is the signal, whose terms are all pairs of columns.
 Spectra = list[tuple[Part, Spectrum]]
+_FEW_CHANNELS = 3
 
 
 def adjoint(matrices: ComplexArray) -> ComplexArray:
@@ -55,6 +56,8 @@ def spectral_information(
     (signal_part, signal), others = spectra[0], spectra[1:]
     own, cells, count = signal_part.span, signal.cells, len(weights)
     assert cells is not None
+    if inverse.shape[1] <= _FEW_CHANNELS:
+        return _from_whole_derivatives(size, spectra, inverse, weights)
     rows, columns = signal.left.shape[2], signal.right.shape[2]
     left = np.concatenate([spectrum.left for _, spectrum in spectra], axis=2)
     right = np.concatenate([spectrum.right for _, spectrum in spectra], axis=2)
@@ -96,6 +99,28 @@ def spectral_information(
     information[own.stop :, own] = gather @ between.real.reshape(len(owners), -1)[:, cells]
     information[own, own.stop :] = information[own.stop :, own].T
     return information
+
+
+def _from_whole_derivatives(
+    size: int, spectra: Spectra, inverse: ComplexArray, weights: FloatArray
+) -> FloatArray:
+    """For few channels a whitened derivative is smaller than a row of products of terms."""
+    lefts, rights, owners = [], [], []
+    for (_, span, _), (_, left, right, owner, cells) in spectra:
+        if cells is not None:
+            left, right = left[:, :, cells // right.shape[2]], right[:, :, cells % right.shape[2]]
+        lefts.append(left)
+        rights.append(right)
+        owners.append(span.start + (np.arange(left.shape[2]) if owner is None else owner))
+    whiten = adjoint(np.asarray(np.linalg.cholesky(inverse), dtype=complex))
+    left = whiten @ np.concatenate(lefts, axis=2) * np.sqrt(weights)[:, None, None]
+    terms = left[:, :, None] * (whiten @ np.concatenate(rights, axis=2)).conj()[:, None]
+    # The sum of a Hermitian matrix's real and imaginary parts keeps all its inner products.
+    flat = (terms.real + terms.imag + (terms.real - terms.imag).swapaxes(1, 2)).reshape(
+        -1, terms.shape[3]
+    )
+    gather = (np.arange(size)[:, None] == np.concatenate(owners)).astype(float)
+    return np.asarray(gather @ (flat.T @ flat) @ gather.T)
 
 
 def _real_products(first: ComplexArray, second: ComplexArray) -> FloatArray:
