@@ -6,6 +6,7 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._data.dataset import Dataset
+from smkem._data.lagged_copies import check_no_lagged_copy
 from smkem._data.values import blocks, chunks
 from smkem._types import FloatArray
 
@@ -29,6 +30,7 @@ def check_estimable(dataset: Dataset) -> None:
     channels = _Standardised(dataset, centre, scale)
     group = channels.dependent_group()
     if not group:
+        check_no_lagged_copy(dataset)
         return
     names = listing((dataset.names[channel] for channel in group), limit=30)
     if len(group) == 2:
