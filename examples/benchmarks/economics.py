@@ -10,6 +10,7 @@ import study
 from scipy.signal import lfilter
 from statsmodels.datasets import macrodata
 from statsmodels.tsa.api import VAR
+from statsmodels.tsa.vector_ar.var_model import ma_rep, var_acf
 
 import smkem
 
@@ -41,8 +42,6 @@ def macro_system(noise=0.0, absent=()):
 
 
 def signal_variance(coefs, sigma):
-    from statsmodels.tsa.vector_ar.var_model import var_acf
-
     return var_acf(coefs, sigma, 1)[0].diagonal()
 
 
@@ -108,7 +107,9 @@ def panel(case, rng):
     noise = [0.3, 0.7] if "noisy" in case else [0, 0]
     system = smkem.NoisyVARProcess([[0.5, 0.3], [0, 0.6]], [[1, 0.3], [0.3, 1]], noise)
     lengths = rng.integers(5, 31, 40) if "to" in case else [int(case[6:8])] * 40
-    units = [system.simulate(n, rng=rng).to_numpy() + rng.normal() * np.array([2, 1]) for n in lengths]
+    units = [
+        system.simulate(n, rng=rng).to_numpy() + rng.normal() * np.array([2, 1]) for n in lengths
+    ]
     results = smkem.NoisyVAR(units).fit(tolerance=TOLERANCE)
     # The yardstick is least squares after each unit's mean is removed, which has Nickell's bias.
     within = [unit - unit.mean(axis=0) for unit in units]
@@ -124,8 +125,6 @@ def responses(case, rng):
         system, nobs = macro_system(0.1), 164
     data = system.simulate(nobs, rng=rng).to_numpy()
     irf, peer = smkem.NoisyVAR(data, system.k_ar).fit().irf(8), VAR(data).fit(system.k_ar).irf(8)
-    from statsmodels.tsa.vector_ar.var_model import ma_rep
-
     truth, row = ma_rep(system.coefs, 8), {}
     for orth, name in ((False, "unit"), (True, "orthogonalised")):
         true = truth @ np.linalg.cholesky(system.sigma_u) if orth else truth

@@ -2,10 +2,12 @@
 
 Its part of the weak penalty, on channels scaled to unit variance, is
 
-    0.25 log|Sigma| + 2 log|corr(Sigma)| - 0.5 sum(lag^2 |A_lag|^2)
+    0.25 log|Sigma| + 2 log|corr(Sigma)| - 0.5 sum(lag^2 w[causing] A[lag, caused, causing]^2)
 
 Where noise and signal are hard to tell apart, the likelihood has a flat ridge that ends at a
 singular Sigma, and Granger causality collapses there. The penalty keeps the estimate off that end.
+A smooth channel's lags are nearly alike, so its links need large coefficients of either sign. Its
+weight ``w`` is therefore the variance of its changes, if that is less than one.
 """
 
 from dataclasses import dataclass
@@ -56,6 +58,7 @@ class Signal(Component):
 
     order: int
     diagonal: bool = False
+    steps: tuple[float, ...] = ()  # the variance of each channel's changes; by default one
 
     is_noise: ClassVar[bool] = False
 
@@ -70,7 +73,11 @@ class Signal(Component):
     @cached_property
     def _ridge(self) -> FloatArray:
         """The penalty's precision for each coefficient of an equation."""
-        return np.arange(1.0, self.order + 1).repeat(len(self.names)) ** 2
+        return np.outer(np.arange(1.0, self.order + 1) ** 2, self._steps).ravel()
+
+    @cached_property
+    def _steps(self) -> FloatArray:
+        return np.minimum(self.steps or np.ones(len(self.names)), 1.0)
 
     def stacked(self, values: FloatArray) -> FloatArray:
         return values[: self.coefficients].reshape(len(self.names), -1)

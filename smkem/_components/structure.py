@@ -14,7 +14,7 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._components.base import Component, Parameter, Spectrum
-from smkem._components.signal import Signal, by_lag
+from smkem._components.signal import Signal, by_lag, var_blocks
 from smkem._components.white import White
 from smkem._spectral import Blocks
 from smkem._spectral.blocks import summed
@@ -208,6 +208,11 @@ class Parameters:
     @property
     def sigma(self) -> FloatArray:
         return self.structure.signal.sigma(self.theta[self.structure.parts[0].span])
+
+    @property
+    def stationary_signal(self) -> Blocks:
+        """The signal's own VAR."""
+        return var_blocks(self.stacked, self.sigma)
 
     @cached_property
     def blocks(self) -> list[Blocks]:

@@ -86,7 +86,7 @@ class Ascent:
                 ):
                     own = structure.own_score(part, score)
                     theta[part.span] = part.component.em_step(
-                        theta[part.span], own, moments, step, problem.penalised
+                        theta[part.span], own, moments, step, problem.penalty is not None
                     )
             except np.linalg.LinAlgError:  # too long a step left a covariance indefinite
                 continue

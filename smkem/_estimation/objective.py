@@ -55,7 +55,10 @@ class Problem:
 
     @cached_property
     def penalty(self) -> WeakPenalty | None:
-        return WeakPenalty(self.structure, self.fixed != 0) if self.penalised else None
+        """Without noise there is no ridge in the likelihood, so there is no penalty either."""
+        nonzero = self.fixed != 0
+        is_needed = self.penalised and nonzero[self.structure.noise_part].any()
+        return WeakPenalty(self.structure, nonzero) if is_needed else None
 
     def constrain(self, theta: FloatArray) -> FloatArray:
         return np.where(self.free, theta, self.fixed)

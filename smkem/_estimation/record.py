@@ -16,6 +16,8 @@ class FitRecord:
     objective: FloatArray  # in the data's units, at the start and after each iteration
     em_steps: int
     starts: int
+    noise_pvalue: float | None = None  # of the test for any noise, if the fit made one
+    noise_is_zero: bool = False  # whether that test has set the noise to zero
 
     @classmethod
     def of(cls, estimate: Estimate, method: str, likelihood: Likelihood) -> "FitRecord":

@@ -14,7 +14,7 @@ from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted
-from smkem._inference.hypotheses import Outcome
+from smkem._inference.hypotheses import Outcome, sims_factor
 from smkem._inference.ratio import likelihood_ratios
 from smkem._parallel import one_blas_thread
 from smkem._types import BoolArray, FloatArray, IntArray
@@ -83,8 +83,9 @@ class FurtherLag:
         for which, ratio in zip(suspect, ratios, strict=True):
             first = outcomes[which]
             converged = first.converged and ratio.converged
-            if ratio.statistic < _KEPT_SHARE * first.statistic:
-                left = Outcome.of_ratio(ratio.statistic, first.df, first.shrink, converged)
+            statistic = sims_factor(self._fitted) * ratio.statistic
+            if statistic < _KEPT_SHARE * first.statistic:
+                left = Outcome.chi_squared(statistic, first.df, converged)
                 checked[which] = replace(left, unchecked_pvalue=first.pvalue)
             else:
                 checked[which] = replace(first, converged=converged)

@@ -1,6 +1,6 @@
 """Tests that some parameters are zero: likelihood ratio, Wald, and a parametric bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,9 +9,10 @@ from scipy import stats
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
 from smkem._inference.fitted import Fitted
-from smkem._inference.ratio import likelihood_ratios, noise_ratio
+from smkem._inference.ratio import Ratio, likelihood_ratios, noise_ratio
 from smkem._inference.replicates import Simulator, replicate
 from smkem._likelihood.interface import Likelihood
+from smkem._parallel import one_blas_thread
 from smkem._types import FloatArray, IntArray, Seed
 
 KINDS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "parametric bootstrap"}
@@ -19,6 +20,11 @@ KINDS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "parametric boot
 _REFIT_BUDGET = 2.5e9
 # Beyond this many parameters the Wald test takes the Fisher information, not the Hessian.
 _HESSIAN_PARAMETERS = 400
+# Up to this many channels every restricted fit is compared with the full one, and beyond it those
+# whose ratio is zero.
+_COMPARED_CHANNELS = 6
+# Smaller differences in the objective come from where each ascent has stopped.
+_OTHER_OPTIMUM = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,22 +35,23 @@ class Outcome:
     df: int
     pvalue: float
     converged: bool = True
-    shrink: float = 1.0  # the statistic times this is chi-squared
     null_draws: FloatArray | None = None
     failed: int = 0
     on_boundary: bool = False
     unchecked_pvalue: float | None = None  # for a link that faded with a further lag
+    pvalue_without_noise: float | None = None  # for one that unseen noise would explain
+    shortfall: float = 0.0  # by how much a restart has beaten the full fit's objective
 
     @classmethod
-    def of_ratio(cls, statistic: float, df: int, shrink: float, converged: bool) -> "Outcome":
-        return cls(statistic, df, float(stats.chi2.sf(shrink * statistic, df)), converged, shrink)
+    def chi_squared(cls, statistic: float, df: int, converged: bool = True) -> "Outcome":
+        return cls(statistic, df, float(stats.chi2.sf(statistic, df)), converged)
 
     def critical_value(self, level: float) -> float:
         if self.null_draws is not None:
             rank = int(np.ceil((1 - level) * (len(self.null_draws) + 1) - 1e-9))
             return float(np.append(np.sort(self.null_draws), np.inf)[rank - 1])
         tail = min(2 * level, 1) if self.on_boundary else level
-        return float(stats.chi2.isf(tail, self.df) / self.shrink)
+        return float(stats.chi2.isf(tail, self.df))
 
 
 def affordable_kind(fitted: Fitted, tests: int, refits: int) -> str:
@@ -53,29 +60,63 @@ def affordable_kind(fitted: Fitted, tests: int, refits: int) -> str:
     return "lr" if tests <= 20 or tests * refits * cost <= _REFIT_BUDGET else "wald"
 
 
+def sims_factor(fitted: Fitted) -> float:
+    """Sims' small-sample correction: each equation's parameters use up as many observations."""
+    problem, nobs = fitted.problem, fitted.objective.sample.nobs
+    return float(max(1 - problem.free.sum() / problem.structure.channels / nobs, 0.1))
+
+
 def ratio_tests(
     fitted: Fitted, restrictions: list[IntArray], *, n_jobs: int | None, progress: bool | None
 ) -> list[Outcome]:
-    # Sims' small-sample correction: each equation's parameters use up as many observations.
-    structure, nobs = fitted.problem.structure, fitted.objective.sample.nobs
-    shrink = max(1 - fitted.problem.free.sum() / structure.channels / nobs, 0.1)
-    ratios = likelihood_ratios(fitted, restrictions, n_jobs=n_jobs, progress=progress)
-    return [
-        Outcome.of_ratio(ratio.statistic, len(zeros), shrink, ratio.converged)
+    """A restricted fit that beats the full one has found another optimum, and restarts it there."""
+    ratios_of = partial(likelihood_ratios, n_jobs=n_jobs, progress=progress)
+    ratios, best = ratios_of(fitted, restrictions), fitted
+    for which, zeros in enumerate(restrictions):
+        if (other := _restarted(best, ratios[which])) is None:
+            continue
+        if other.point.value > best.point.value + _OTHER_OPTIMUM:
+            best, ratios = other, ratios_of(other, restrictions)
+        else:
+            (there,) = ratios_of(other, [zeros])
+            ratios[which] = max(ratios[which], there, key=lambda ratio: ratio.statistic)
+    shortfall = 0.0 if best is fitted else best.point.value - fitted.point.value
+    outcomes = (
+        Outcome.chi_squared(sims_factor(fitted) * ratio.statistic, len(zeros), ratio.converged)
         for ratio, zeros in zip(ratios, restrictions, strict=True)
-    ]
+    )
+    return [replace(outcome, shortfall=shortfall) for outcome in outcomes]
 
 
-def wald_test(fitted: Fitted, zeros: IntArray) -> Outcome:
-    small = len(fitted.theta) <= _HESSIAN_PARAMETERS
-    cov = (fitted.covariance if small else fitted.rough_covariance)[np.ix_(zeros, zeros)]
-    if not np.isfinite(cov).all():
+def _restarted(fitted: Fitted, ratio: Ratio) -> Fitted | None:
+    """The full fit from the null's estimate, if that is the better of the two."""
+    if ratio.statistic and fitted.problem.structure.channels > _COMPARED_CHANNELS:
+        return None
+    with one_blas_thread():
+        null, full = fitted.objective.at(ratio.null.theta), fitted.point
+        if null is None or (
+            null.value < full.value + _OTHER_OPTIMUM and null.loglike < full.loglike + 1
+        ):
+            return None
+        estimate = fit(
+            fitted.problem, fitted.likelihood, starts=[null.theta], tolerance=1e-3, warm=True
+        )
+    return Fitted(fitted.problem, estimate.theta, fitted.likelihood)
+
+
+def wald_test(fitted: Fitted, zeros: IntArray, covariance: FloatArray | None = None) -> Outcome:
+    """``covariance`` is that of ``theta``; by default it comes from the objective's curvature."""
+    if covariance is None:
+        small = len(fitted.theta) <= _HESSIAN_PARAMETERS
+        covariance = fitted.covariance if small else fitted.rough_covariance
+    cov = covariance[np.ix_(zeros, zeros)]
+    if not np.isfinite(cov).all() or np.linalg.matrix_rank(cov, rtol=1e-12) < len(zeros):
         raise ValueError(
-            "The Wald test needs standard errors, and the likelihood is flat along these "
-            "parameters. Use kind='lr'."
+            "The Wald test needs standard errors, and these parameters have none: the likelihood "
+            "is flat along them, or the clusters are too few. Use kind='lr'."
         )
     statistic = float(fitted.theta[zeros] @ np.linalg.solve(cov, fitted.theta[zeros]))
-    return Outcome(statistic, len(zeros), float(stats.chi2.sf(statistic, len(zeros))))
+    return Outcome.chi_squared(statistic, len(zeros))
 
 
 def _statistic_under_null(problem: Problem, zeros: IntArray, drawn: Likelihood) -> float | None:
@@ -109,7 +150,10 @@ def bootstrap_test(
     null = np.array(draws)
     pvalue = (1 + np.sum(null >= ratio.statistic)) / (1 + len(null))
     failed = count - len(null)
-    return Outcome(ratio.statistic, len(zeros), float(pvalue), ratio.converged, 1.0, null, failed)
+    factor = sims_factor(fitted)  # it changes no p-value, and gives a link one statistic
+    return Outcome(
+        factor * ratio.statistic, len(zeros), float(pvalue), ratio.converged, factor * null, failed
+    )
 
 
 def noise_test(fitted: Fitted, pivot: int) -> Outcome:

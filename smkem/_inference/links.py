@@ -1,6 +1,7 @@
 """The tests of one fit's links: which test, which checks, and what they add up to."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import choice, whole_number
-from smkem._inference import capacity, hypotheses
+from smkem._inference import capacity, hypotheses, noise_evidence
 from smkem._inference.fitted import Fitted
 from smkem._inference.further_lag import FurtherLag
 from smkem._inference.hypotheses import KINDS, Outcome
 from smkem._inference.mixing import Mixing
 from smkem._inference.plain import PlainVAR
-from smkem._inference.verdicts import adjusted, with_verdicts
-from smkem._types import IntArray, Seed
+from smkem._inference.verdicts import Evidence, adjusted, largest_size, with_verdicts
+from smkem._types import FloatArray, IntArray, Seed
 from smkem._warnings import ConvergenceWarning
 
 # The positions of the caused channels, and of the causing ones.
@@ -39,13 +40,31 @@ def warn_about(outcomes: list[Outcome]) -> None:
     if failed := sum(outcome.failed for outcome in outcomes):
         message = f"{failed} bootstrap replicate(s) did not converge and were left out."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    if shortfall := max((outcome.shortfall for outcome in outcomes), default=0):
+        message = (
+            f"A restricted fit has led to an optimum {shortfall:.2g} higher than the fit's. "
+            "The tests use that one. The data support several models, so do not rely on the sizes."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What the tests must know of how a fit came about. The dear parts are found on demand."""
+
+    order_was_chosen: bool = False
+    noise_pvalue: float | None = None  # if the fit has tested for noise
+    with_noise: Callable[[], Fitted] | None = None  # if that has set the noise to zero
+    covariance: Callable[[], FloatArray] | None = None  # of theta, if another kind was asked for
+    masks_spikes: bool = False
+    is_adjusted: bool = False  # whether the data differ in any other way from the plain VAR's
 
 
 class LinkTests:
     """Each likelihood ratio is computed once."""
 
-    def __init__(self, fitted: Fitted, *, order_was_chosen: bool) -> None:
-        self.fitted, self._order_was_chosen = fitted, order_was_chosen
+    def __init__(self, fitted: Fitted, circumstances: Circumstances | None = None) -> None:
+        self.fitted, self._about = fitted, circumstances or Circumstances()
         self._ratios: dict[frozenset[int], Outcome] = {}
         self._mixing = Mixing(fitted)
 
@@ -54,9 +73,43 @@ class LinkTests:
         """None if the order was given, or if the data cannot bear a higher one."""
         structure = self.fitted.problem.structure
         longer = structure.with_order(structure.order + 1)
-        if not self._order_was_chosen or capacity.fit_problem(longer, self.fitted.likelihood):
+        if not self._about.order_was_chosen or capacity.fit_problem(longer, self.fitted.likelihood):
             return None
         return FurtherLag(self.fitted)
+
+    @cached_property
+    def noise_is_shown(self) -> bool:
+        problem, pvalue = self.fitted.problem, self._about.noise_pvalue
+        if self._about.masks_spikes:
+            return True
+        if pvalue is None:
+            # Noise of a size that the user has fixed is known to be there.
+            if np.nan_to_num(problem.fixed[problem.structure.noise_pivots]).any():
+                return True
+            pvalue = noise_evidence.noise_pvalue(self.fitted)
+        return pvalue < noise_evidence.LEVEL
+
+    def _checked_with_noise(
+        self, restrictions: list[IntArray], outcomes: list[Outcome], effort: Effort
+    ) -> list[Outcome]:
+        coefs, outcomes = self.fitted.problem.structure.coef_positions, list(outcomes)
+        rows = [
+            row
+            for row, outcome in enumerate(outcomes)
+            if noise_evidence.needs_check(outcome) and np.isin(restrictions[row], coefs).any()
+        ]
+        if self._about.with_noise is None or not rows:
+            return outcomes
+        checked = noise_evidence.checked(
+            self._about.with_noise(),
+            [restrictions[row] for row in rows],
+            [outcomes[row] for row in rows],
+            n_jobs=effort.n_jobs,
+            progress=effort.progress,
+        )
+        for row, outcome in zip(rows, checked, strict=True):
+            outcomes[row] = outcome
+        return outcomes
 
     def testable(self, positions: IntArray) -> IntArray:
         """Those of the positions that the fit left free."""
@@ -71,7 +124,8 @@ class LinkTests:
         fitted, restrictions = self.fitted, [self.testable(zeros) for zeros in restrictions]
         n_jobs, progress = effort.n_jobs, effort.progress
         if kind == "wald":
-            outcomes = [hypotheses.wald_test(fitted, zeros) for zeros in restrictions]
+            cov = self._about.covariance() if self._about.covariance else None
+            outcomes = [hypotheses.wald_test(fitted, zeros, cov) for zeros in restrictions]
         elif kind == "bootstrap":
             count, rng = whole_number(effort.draws, "draws", 19), np.random.default_rng(effort.rng)
             outcomes = [
@@ -85,6 +139,7 @@ class LinkTests:
                 found = hypotheses.ratio_tests(fitted, new, n_jobs=n_jobs, progress=progress)
                 if further := self._further_lag:
                     found = further.check(new, found, n_jobs=n_jobs, progress=progress)
+                found = self._checked_with_noise(new, found, effort)
                 self._ratios.update(zip(map(frozenset, new), found, strict=True))
             outcomes = [self._ratios[frozenset(zeros)] for zeros in restrictions]
         warn_about(outcomes)
@@ -127,12 +182,33 @@ class LinkTests:
         )
         real = (table["pvalue_adj"] <= alpha).to_numpy()
         found = [link for link, is_real in zip(links, real, strict=True) if is_real]
-        table = with_verdicts(table, alpha, [self._objection(link, found) for link in links])
+        objections = [self._objection(link, found) for link in links]
+        is_plain = (table["plain_pvalue_adj"] <= alpha).to_numpy()
+        disputed = {
+            row: self._evidence(links[row], outcome, plain, table["plain_gc"].iloc[row])
+            for row, outcome in zip(tested, outcomes, strict=True)
+            if plain and is_plain[row] and not real[row]
+        }
+        is_shown = (real & ~is_plain).any() and self.noise_is_shown
+        table = with_verdicts(table, alpha, objections, disputed, bool(is_shown))
         table.attrs.update(
             test=KINDS[kind], alpha=alpha, adjust=adjust, order=problem.structure.order
         )
         table.attrs["faded"] = list(table.index[(adjusted(unchecked, adjust) <= alpha) & ~real])
         return table
+
+    def _evidence(self, link: Sides, outcome: Outcome, plain: PlainVAR, size: float) -> Evidence:
+        if np.isnan(size):  # an unstable VAR has no size but that of its F statistic
+            statistic, (restrictions, _), _ = plain.f_test(*link)
+            size = np.log1p(statistic * restrictions / plain.df_resid)
+        return Evidence(
+            self.noise_is_shown,
+            self._about.is_adjusted,
+            outcome.pvalue_without_noise is not None,
+            outcome.unchecked_pvalue is not None,
+            largest_size(self.fitted, *link),
+            size,
+        )
 
     def _objection(self, link: Sides, found: list[Sides]) -> str:
         """Why a link that was found may be none. Between groups it must hold for every pair."""

@@ -14,6 +14,8 @@ from smkem._components.structure import Parameters, Structure, check_distinct
 from smkem._components.trial_effects import TrialEffects
 from smkem._data import Dataset
 from smkem._inference import capacity, noise_choice, order
+from smkem._inference.noise_evidence import LEVEL as NOISE_LEVEL
+from smkem._inference.noise_evidence import is_testable, mixture_pvalue, without_noise
 from smkem._inference.screening import filters, lines, trials
 from smkem._inference.screening.loudness import estimate_loudness
 from smkem._inference.screening.spikes import find_spikes
@@ -195,7 +197,7 @@ class Settler:
         return band, "the recording's filter settings" + " and spectrum" * (band != (low, high))
 
     def _structure(self) -> Structure:
-        return self.specification.structure(self.dataset.names, self.raw.regressors)
+        return self.specification.structure(self.dataset.names, self.recording)
 
     @cached_property
     def _context(self) -> Context:
@@ -244,8 +246,9 @@ class Settler:
             raise ValueError(problem)
         if options.chooses_noise and self._is_ample and self.specification.noise:
             likelihood = SpectralLikelihood(self._calm, frequencies)
+            largest = self._largest(likelihood)
             choice = noise_choice.choose_noise(
-                self._largest(likelihood),
+                replace(largest, signal=replace(largest.signal, steps=())),
                 likelihood,
                 self._context,
                 order_is_given=options.order is not None,
@@ -267,6 +270,8 @@ class Settler:
         is_given = options.noise is not None or options.noise_cov_type or options.noiseless
         given = True if is_given and not options.chooses_noise else None
         self._note("noise", given, describe_noise(self.specification.noise), evidence)
+        is_assumed = options.noise not in (None, "auto") or options.noise_cov_type is not None
+        self._set(tests_noise=not is_assumed and not self.specification.is_filtered)
 
         if options.order is None:
             if scan is None:
@@ -277,6 +282,7 @@ class Settler:
                 scan = order.scan_orders(
                     largest, chosen, stop_early=True, n_jobs=n_jobs, progress=progress
                 )
+                scan = self._unless_lags_explain_it(scan, largest)
             self._set(order=scan.best.problem.structure.order)
             evidence = f"the best of orders 1 to {len(scan.estimates)}"
             evidence += ", with the large shocks left out" * (self._calm is not self.recording)
@@ -284,6 +290,18 @@ class Settler:
         self._note("order", options.order, used, "" if options.order else evidence)
         selection = scan.selection() if scan and options.order is None else None
         return selection, scan.best.parameters if scan else None
+
+    def _unless_lags_explain_it(self, scan: order.Scan, largest: Structure) -> order.Scan:
+        """In a short series noise can stand in for lags, and would then seem to be shown."""
+        problem = scan.best.problem
+        if self._is_ample or not (self.specification.tests_noise and is_testable(problem)):
+            return scan
+        plain = order.scan_orders(
+            without_noise(largest), scan.likelihood, stop_early=True, n_jobs=1, progress=False
+        )
+        gain = scan.score(plain.best) - scan.score(scan.best)
+        is_shown = mixture_pvalue(gain, len(problem.structure.noisy)) < NOISE_LEVEL
+        return scan if is_shown else plain
 
     def _largest(self, likelihood: Likelihood) -> Structure:
         structure = self._structure()

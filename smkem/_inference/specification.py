@@ -85,6 +85,7 @@ class Specification:
     masks_outliers: bool = False
     trial_effects: bool = False
     moving_variance: bool = False
+    tests_noise: bool = False  # whether the noise is set to zero unless the data show it
 
     @property
     def frequencies(self) -> Frequencies:
@@ -96,11 +97,16 @@ class Specification:
         """Whether only the spectral likelihood can fit it."""
         return self.band is not None or bool(self.notches)
 
-    def structure(self, names: tuple[Hashable, ...], regressors: int) -> Structure:
+    def structure(self, names: tuple[Hashable, ...], recording: Recording) -> Structure:
         context = Context(names)
         signal = Signal(order=self.order, diagonal=self.error_cov_type == "diagonal")
         effects = [TrialEffects().resolved(context)] if self.trial_effects else []
-        return Structure(names, regressors, signal.resolved(context), (*self.noise, *effects))
+        others = (*self.noise, *effects)
+        structure = Structure(names, recording.regressors, signal.resolved(context), others)
+        if self.is_filtered or not structure.is_white:
+            return structure
+        steps = tuple(recording.scaling.step.tolist())
+        return replace(structure, signal=replace(structure.signal, steps=steps))
 
 
 @dataclass(frozen=True)

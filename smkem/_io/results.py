@@ -7,7 +7,7 @@ Format 2 has these entries, beside those of the data set:
     ``noise`` as a list of ``{kind, channels, settings}``, ``assumptions``, ``outliers``,
     ``trend_offset``, ``param_names``, ``fixed``, ``cov_type``, ``carried_over``, ``fit``,
     ``selection``, and for results without their data ``without_data``.
-``params``, ``scaling.offset``, ``scaling.channel``, ``scaling.regressor``
+``params``, ``scaling.offset``, ``scaling.channel``, ``scaling.regressor``, ``scaling.step``
     The parameters in the data's units, which are read by name, and the scaling of their fit.
 ``objective``, ``covariance``, ``loudness``, ``initial.mean``, ``initial.cov``
     Where they exist: the fit's path, a covariance that the data would not give back, each row's
@@ -54,6 +54,7 @@ _PLAIN = (
     "masks_outliers",
     "trial_effects",
     "moving_variance",
+    "tests_noise",
 )
 
 
@@ -142,11 +143,11 @@ def _encode(saved: Saved) -> dict[str, Any]:
         "scaling.offset": scaling.offset,
         "scaling.channel": scaling.channel,
         "scaling.regressor": scaling.regressor,
+        "scaling.step": scaling.step,
     }
     if record is not None:
         arrays["objective"] = record.objective
-        fields = "method", "likelihood", "penalty", "converged", "em_steps", "starts"
-        description["fit"] = {name: getattr(record, name) for name in fields}
+        description["fit"] = {name: x for name, x in vars(record).items() if name != "objective"}
     if (selection := settled.selection) is not None:
         description["selection"] = {"order": selection.order, "ics": selection.ics.to_dict("list")}
     if saved.covariance is not None:
@@ -186,6 +187,7 @@ def load(file: File) -> Saved:
     try:
         if description["format"] == 1:
             description = _from_format_1(description, len(arrays["scaling.channel"]))
+            arrays["scaling.step"] = np.ones(len(arrays["scaling.channel"]))
         return _decode(description, arrays)
     except UnknownKindError:
         raise
@@ -204,7 +206,9 @@ def _from_format_1(description: dict[str, Any], channels: int) -> dict[str, Any]
         "noise": [{"kind": "White", "channels": noisy, "settings": settings}] if noisy else [],
         "band": None,
         "notches": [],
-        **dict.fromkeys(["masks_outliers", "trial_effects", "moving_variance"], False),
+        **dict.fromkeys(
+            ["masks_outliers", "trial_effects", "moving_variance", "tests_noise"], False
+        ),
     }
     used = {
         "order": str(order),
@@ -282,6 +286,7 @@ def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Saved:
             entry("scaling.offset", channels, regressors),
             entry("scaling.channel", channels),
             entry("scaling.regressor", regressors),
+            entry("scaling.step", channels),
         ),
         description["trend_offset"],
         initial,

@@ -54,11 +54,15 @@ def trend_regressors(trend: str, start: int, stop: int) -> FloatArray:
 
 @dataclass(frozen=True)
 class Scaling:
-    """``standard = (y - offset @ regressors) / channel``; regressors are divided by theirs."""
+    """``standard = (y - offset @ regressors) / channel``; regressors are divided by theirs.
+
+    ``step`` is the variance of each standardized channel's changes from one row to the next.
+    """
 
     offset: FloatArray
     channel: FloatArray
     regressor: FloatArray
+    step: FloatArray
 
     def mean(self, standardized: FloatArray) -> FloatArray:
         """The mean's coefficients in the data's units."""
@@ -243,12 +247,20 @@ class Recording:
         if self.given_scaling is not None:
             return self.given_scaling
         (offset, size), squares = self._least_squares, np.zeros(self.channels)
+        changes, pairs = np.zeros((2, self.channels))
         for segments in bundles(self.pieces()):
             values, design = self._adjusted(segments)
             values -= np.dot(design, offset.T)
+            if pairs.min() < CHUNK_ROWS:  # a rough value serves
+                change = np.diff(values, axis=0)
+                change[np.cumsum([stop - start for _, start, stop in segments])[:-1] - 1] = np.nan
+                changes += np.nansum(change**2, axis=0)
+                pairs += np.isfinite(change).sum(axis=0)
             rest = np.nan_to_num(values) if self._has_gaps else values
             squares += np.diag(rest.T @ rest)
-        return Scaling(offset, np.sqrt(squares / (self.observed * self.trial_weight)), size)
+        known = changes * squares > 0
+        step = np.divide(changes * self.observed, pairs * squares, np.ones(len(known)), where=known)
+        return Scaling(offset, np.sqrt(squares / (self.observed * self.trial_weight)), size, step)
 
     def row_scale(self, trial: int, start: int, stop: int) -> FloatArray:
         """What standardizing divided these rows by. After a trial's end its last loudness holds."""

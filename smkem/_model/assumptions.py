@@ -21,8 +21,15 @@ _STATIONARY = Assumption("0", "default", "the series are taken to be stationary"
 _BAND_POINTS = 512
 
 
-def table(setup: Setup) -> pd.DataFrame:
+def table(solution: Solution) -> pd.DataFrame:
+    setup, record = solution.setup, solution.record
     known = {"integration": _STATIONARY} | setup.settled.assumptions
+    if record is not None and record.noise_is_zero:
+        evidence = (
+            f"the data show no white noise (p = {record.noise_pvalue:.2g}), so its variances are "
+            "zero; noise='white' estimates them"
+        )
+        known["noise"] = Assumption("none", "chosen", evidence)
     rows = [[*known[name], option] for name, option in _OPTIONS.items()]
     index = pd.Index(list(_OPTIONS), name="assumption")
     frame = pd.DataFrame(rows, index, ["used", "source", "evidence", "option"])

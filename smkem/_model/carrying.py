@@ -64,7 +64,7 @@ def arguments(setup: Setup, changes: dict[str, Any]) -> dict[str, Any]:
     noise = specification.noise
     if len(noise) < 2 and setup.structure.is_white:
         own["noiseless"] = [name for i, name in enumerate(names) if i not in setup.structure.noisy]
-        if "noise" not in changes:
+        if "noise" not in changes and not specification.tests_noise:
             own["noise_cov_type"] = next((w.cov_type for w in noise if isinstance(w, White)), None)
     elif "noise_cov_type" not in changes:
         own["noise"] = [

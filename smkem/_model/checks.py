@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from smkem._components.base import Component
+from smkem._components.signal import Signal
+from smkem._components.structure import Structure
 from smkem._data import Dataset, check_estimable
 from smkem._inference import capacity
-from smkem._inference.specification import Specification
 from smkem._likelihood.recording import Recording
 
 
@@ -27,7 +28,8 @@ def noise_option(noise: Any) -> Any:
 def check_fittable(dataset: Dataset, recording: Recording, order: int) -> None:
     if problem := capacity.size_problem(len(dataset.names), order):
         raise ValueError(problem)
-    structure = Specification(order, ()).structure(dataset.names, recording.regressors)
+    signal = Signal(order=order, channels=dataset.names)
+    structure = Structure(dataset.names, recording.regressors, signal)
     # An empty channel has too few points as well, but deserves its own message.
     if recording.observed.all() and (problem := capacity.order_problem(structure, recording)):
         raise ValueError(problem)

@@ -72,10 +72,19 @@ def granger_summary(solution: Solution, table: pd.DataFrame) -> GrangerSummary:
             "Wald tests find too many links where the noise is weakly identified. Confirm "
             "those that matter with test_causality()."
         )
+    elif solution.cov_type.startswith(("robust", "cluster")):
+        notes.append(
+            f"Only Wald tests use the covariance {solution.cov_type!r}; pass kind='wald' for those."
+        )
     if (table["verdict"] == verdicts.MADE_UP).any():
         notes.append(
-            "'Made up' means that noise can explain the plain VAR's finding. It is no proof "
-            "that the link is absent: allowing for noise also costs power."
+            "'Made up' means that the data show the noise, and rule out a link of the plain VAR's "
+            "size. A smaller link may still be there."
+        )
+    if solution.noise_is_zero and len(table):
+        notes.append(
+            "The data show no measurement noise, so the estimate is the plain VAR's. "
+            "noise_sensitivity() says how much noise it would take to explain a link away."
         )
     return GrangerSummary(table, tuple(notes))
 

@@ -148,7 +148,7 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         ``"chosen"`` from the data, or the ``"default"`` at a given order; the ``evidence`` for a
         choice; and the ``option`` that overrides it.
         """
-        return assumptions.table(self._solution.setup)
+        return assumptions.table(self._solution)
 
     @property
     def outliers(self) -> pd.DataFrame:
@@ -265,7 +265,8 @@ class NoisyVARResults(StatsmodelsResults, Measures):
             Indexed by (``causing``, ``caused``), with ``gc`` (in nats), ``statistic``, ``df``,
             ``pvalue``, ``pvalue_adj``, ``plain_gc``, ``plain_pvalue``, ``plain_pvalue_adj``, and
             ``verdict``: ``"link"``, ``"hidden by noise"`` (a link that the plain VAR misses),
-            ``"made up by noise"`` (only the plain VAR finds it), ``"no link"``, or
+            ``"made up by noise"`` (only the plain VAR finds it, and the data both show the noise
+            and rule out a link of that size), ``"no link"``, or
             ``"inconclusive"`` where the data cannot tell; ``reason`` then says why. The plain
             columns are NaN where that VAR cannot be fitted, and ``plain_gc`` where it is unstable.
             ``attrs["faded"]`` lists the links that hold at a chosen order but not with one more
@@ -433,7 +434,8 @@ class NoisyVARResults(StatsmodelsResults, Measures):
 
         Too low an order makes false links, so if the order was chosen from the data, the likelihood
         ratio test repeats itself with one more lag. A link that loses over a third of its statistic
-        there is judged by what is left.
+        there is judged by what is left. Where the data show no noise the test is the plain VAR's,
+        unless noise that they allow would explain the link; it is then the test with that noise.
 
         Parameters
         ----------
@@ -441,7 +443,8 @@ class NoisyVARResults(StatsmodelsResults, Measures):
             In statsmodels' order; pass them by keyword. ``causing`` defaults to all the others.
         kind : {"lr", "wald", "bootstrap"}
             The likelihood ratio keeps its level best. Wald needs no refit, but finds too many
-            links where the noise is weakly identified. The bootstrap compares the likelihood
+            links where the noise is weakly identified. It alone uses the fit's ``cov_type``.
+            The bootstrap compares the likelihood
             ratio with its values on data simulated under the null, and suits short samples.
         signif : float
             The level for ``crit_value`` and ``conclusion``.

@@ -55,7 +55,7 @@ class Setup:
         self.dataset, self.raw, self.settled, self.initial = dataset, raw, settled, initial
         self.specification = settled.specification
         self.recording = settled.adjustments.applied(raw, self.specification)
-        self.structure = self.specification.structure(dataset.names, raw.regressors)
+        self.structure = self.specification.structure(dataset.names, self.recording)
         self.exact = ExactLikelihood(self.recording, initial)
         self.spectral = SpectralLikelihood(self.recording, self.specification.frequencies)
 

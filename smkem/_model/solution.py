@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from smkem._components.known import Known
 from smkem._estimation.fit import fit
 from smkem._estimation.record import FitRecord
 from smkem._estimation.starts import Starts
-from smkem._inference import diagnostics, faults
+from smkem._inference import diagnostics, faults, noise_evidence
 from smkem._inference.diagnostics import Diagnostic
 from smkem._inference.fitted import Fitted
-from smkem._inference.links import LinkTests
+from smkem._inference.links import Circumstances, LinkTests
 from smkem._inference.plain import PlainVAR, fit_plain
 from smkem._io.results import Kept, Saved
 from smkem._model.compat.covariance import covariance
@@ -78,10 +78,30 @@ class Solution:
             is_tried = warm.structure == structure and used.name == "spectral" and not fixed
             settings["starts" if is_tried and penalty else "warm_starts"] = [theta]
         estimate = fit(setup.problem(fixed, penalty is not None), used, method=method, **settings)
-        params = setup.map.to_params(estimate.theta)
+        noisy = Fitted(estimate.problem, estimate.theta, used)
+        pvalue, is_zero = None, False
+        is_wanted = setup.specification.tests_noise and penalty is not None and estimate.converged
+        if is_wanted and noise_evidence.is_testable(estimate.problem):
+            pvalue = noise_evidence.noise_pvalue(noisy)
+            if is_zero := pvalue >= noise_evidence.LEVEL:
+                limits = {name: value for name, value in settings.items() if "starts" not in name}
+                estimate = noise_evidence.fit_without_noise(noisy, method=method, **limits)
+        params = setup.map.to_params(
+            np.pad(estimate.theta, (0, structure.size - len(estimate.theta)))
+        )
         for name, value in fixed.items():
             params[setup.map.names.index(name)] = value  # exactly, not by way of standardizing
-        return cls(setup, params, fixed, FitRecord.of(estimate, method, used), cov_type)
+        record = FitRecord.of(estimate, method, used)
+        record = replace(record, noise_pvalue=pvalue, noise_is_zero=is_zero)
+        solution = cls(setup, params, fixed, record, cov_type)
+        if is_zero:
+            solution.with_noise = noisy
+        return solution
+
+    @property
+    def noise_is_zero(self) -> bool:
+        """Whether the noise was set to zero because the data show none."""
+        return self.record is not None and self.record.noise_is_zero
 
     @property
     def with_data(self) -> Setup:
@@ -96,7 +116,15 @@ class Solution:
         setup, theta = self.with_data, self.parameters.theta
         unfitted = "spectral" if setup.specification.is_filtered else "exact"
         likelihood = setup.likelihood(self.record.likelihood if self.record else unfitted)
-        return Fitted(self.problem.under(likelihood), theta, likelihood)
+        problem = noise_evidence.held_at_zero(self.problem) if self.noise_is_zero else self.problem
+        return Fitted(problem.under(likelihood), theta, likelihood)
+
+    @cached_property
+    def with_noise(self) -> Fitted:
+        """`fitted`, but with the noise estimated even if the data show none."""
+        if not self.noise_is_zero:
+            return self.fitted
+        return noise_evidence.refit_with_noise(self.problem, self.fitted)
 
     def estimated(self, what: str) -> Fitted:
         if self.record is None:
@@ -112,7 +140,16 @@ class Solution:
 
     @cached_property
     def _tests(self) -> LinkTests:
-        return LinkTests(self.fitted, order_was_chosen=self.setup.settled.selection is not None)
+        setup = self.setup
+        circumstances = Circumstances(
+            order_was_chosen=setup.settled.selection is not None,
+            noise_pvalue=self.record.noise_pvalue if self.record else None,
+            with_noise=partial(getattr, self, "with_noise") if self.noise_is_zero else None,
+            covariance=None if self.cov_type in ("approx", "none") else self.theta_covariance,
+            masks_spikes=bool((setup.recording.observed < setup.raw.observed).any()),
+            is_adjusted=setup.recording is not setup.raw or setup.specification.is_filtered,
+        )
+        return LinkTests(self.fitted, circumstances)
 
     @cached_property
     def llf(self) -> float:
@@ -182,11 +219,23 @@ class Solution:
         if cov_type == "none" or not self.free.any():
             return np.full((len(self.params),) * 2, np.nan)
         fitted = self.fitted if self.record else None
-        return covariance(self.with_data, self.params, self.free, fitted, cov_type)
+        free = self.free
+        if self.noise_is_zero:
+            free = noise_evidence.held_at_zero(self.problem).free[self.setup.map.positions]
+        return covariance(self.with_data, self.params, free, fitted, cov_type)
 
     @cached_property
     def default_covariance(self) -> FloatArray:
         return self.origin.default_covariance if self.origin else self.covariance(self.cov_type)
+
+    def theta_covariance(self) -> FloatArray:
+        """`default_covariance` for ``theta``: zero for what is fixed, and NaN where unknown."""
+        mapping = self.setup.map
+        slopes = mapping.slopes(self.parameters.theta)
+        slopes[slopes == 0] = np.nan
+        cov = self.default_covariance / np.outer(slopes, slopes)
+        cov[~self.free] = cov[:, ~self.free] = 0
+        return cov[np.ix_(mapping.inverse_positions, mapping.inverse_positions)]
 
     def by_parameter(self, values: FloatArray) -> Any:
         """Label a vector or matrix over the parameters, if the data was labelled."""

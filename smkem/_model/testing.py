@@ -70,6 +70,8 @@ def causality(
     title = f"Granger causality {KINDS[kind]} test"
     if outcome.unchecked_pvalue is not None:
         title += f", on what is left of the statistic at order {structure.order + 1}"
+    if outcome.pvalue_without_noise is not None:
+        title += ", with noise allowed for"
     null = _null_text(dataset, sides, "Granger-cause")
     return _about(_answer(outcome, signif, kind, title, null), dataset, sides)
 
@@ -95,12 +97,13 @@ def noise(solution: Solution, channel: Hashable, signif: float) -> HypothesisTes
     (position,) = dataset.channel_positions([channel], "channel")
     if position not in solution.setup.structure.noisy:
         raise ValueError(f"{channel!r} was declared noiseless, so there is nothing to test.")
-    fitted, name = _with_white_noise(solution.estimated("A test")), dataset.names[position]
+    solution.estimated("A test")
+    fitted, name = _with_white_noise(solution.with_noise), dataset.names[position]
     labels = [spec.name for spec in fitted.problem.structure.specs]
     if f"measurement_variance.{name}" not in labels:
         raise ValueError("test_noise needs noise_cov_type='diagonal'.")
     pivot = labels.index(f"measurement_variance.{name}")
-    LinkTests(fitted, order_was_chosen=False).testable(np.array([pivot]))
+    LinkTests(fitted).testable(np.array([pivot]))
     outcome = hypotheses.noise_test(fitted, pivot)
     warn_about([outcome])
     title = "Measurement noise likelihood ratio test"
