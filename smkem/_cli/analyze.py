@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import math
 from dataclasses import fields
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from smkem._cli import file_options
 from smkem._cli.terminal import (
@@ -16,6 +18,11 @@ from smkem._cli.terminal import (
     whole_number,
 )
 
+if TYPE_CHECKING:
+    from smkem._io.reading import FileData
+    from smkem._report.analysis import Analysis
+    from smkem._report.report import Report
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE [options]"
@@ -26,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result as JSON instead of words")
     file_options.add_data_options(parser.add_argument_group("choosing the data"))
     _add_model_options(parser.add_argument_group("the model"))
+    _add_study_options(parser.add_argument_group("conditions and time"))
     file_options.add_file_options(parser.add_argument_group("reading a file that leaves a doubt"))
 
 
@@ -44,6 +52,35 @@ def _add_model_options(group: Any) -> None:
     add("--noiseless", **several, help="channels that were measured exactly")
     add("--shared-noise", action="store_true", help="let the channels' noise be correlated")
     add("--remove-evoked", action="store_true", help="subtract the mean across trials")
+    add(
+        "--noise",
+        choices=["auto", "white", "flexible"],
+        help="flexible noise is coloured and shared (default: auto, or white with --order)",
+    )
+    add(
+        "--band",
+        nargs="+",
+        action=_Band,
+        metavar=("LOW", "HIGH"),
+        help="fit only the frequencies from LOW to HIGH, or 'full' (default: found from the data, "
+        "or full with --order)",
+    )
+    add(
+        "--outliers",
+        choices=["mask", "keep"],
+        help="whether isolated spikes become gaps (default: mask, or keep with --order)",
+    )
+    add(
+        "--trial-effects",
+        action=argparse.BooleanOptionalAction,
+        help="give each trial its own mean (default: if the data ask for it, or no with --order)",
+    )
+    add(
+        "--variance",
+        choices=["constant", "moving"],
+        help="whether the data's scale changes between trials or in time (default: found from "
+        "the data, or constant with --order)",
+    )
     add("--maxiter", type=whole_number(1), metavar="N", help="the most iterations of the fit")
     add(
         "--test",
@@ -66,6 +103,33 @@ def _add_model_options(group: Any) -> None:
     add("--jobs", type=_jobs, metavar="N", help="processes to use, or -1 for one a core")
 
 
+def _add_study_options(group: Any) -> None:
+    add = group.add_argument
+    add("--by", metavar="COLUMN", help="compare the two conditions that this column names")
+    add("--window", type=whole_number(2), metavar="N", help="also fit moving windows of N points")
+    add(
+        "--step",
+        type=whole_number(1),
+        metavar="N",
+        help="points from one window to the next (default: a quarter of a window)",
+    )
+
+
+class _Band(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if values == ["full"]:
+            namespace.band = "full"
+            return
+        try:
+            low, high = map(float, values)
+        except ValueError:
+            low = high = math.nan
+        if not 0 <= low < high < math.inf:
+            wanted = "give 'full', or two frequencies with 0 <= LOW < HIGH"
+            raise argparse.ArgumentError(self, f"{wanted}, not {' '.join(values)!r}")
+        namespace.band = low, high
+
+
 def _jobs(text: str) -> int:
     return -1 if text == "-1" else whole_number(1)(text)
 
@@ -79,42 +143,87 @@ def _show(lines: list[str]) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from smkem._report.output import REPORT_FILES, check_destination
+    from smkem._report.output import check_destination, report_files
 
+    if args.step is not None and args.window is None:
+        raise ValueError("--step is the step between moving windows, so it needs --window.")
+    if args.shared_noise and args.noise not in (None, "white"):
+        raise ValueError(
+            f"--shared-noise is a form of white noise, and --noise {args.noise} already allows for "
+            "noise that channels share. Leave one of them out."
+        )
     if not args.file.exists():
         raise ValueError(f"{args.file} does not exist.")
-    check_destination(args.out, REPORT_FILES, [args.file])
+    files = report_files(compares=args.by is not None, rolls=args.window is not None)
+    check_destination(args.out, files, [args.file])
 
     notes: list[str] = []
-    read_options = file_options.read_options(args)
-    recording = file_options.read(args, notes)
+    conditions = {"": file_options.read(args, notes)} if args.by is None else _two(args, notes)
     if not args.json:
         # Before the fit, so that a misreading can be stopped without waiting for it.
-        channels = paragraph(f"Channels of {args.file.name}: {', '.join(recording.names)}")
+        names = next(iter(conditions.values())).names
+        channels = paragraph(f"Channels of {args.file.name}: {', '.join(names)}")
         _show([channels, *(paragraph(note, "  ") for note in notes), ""])
 
-    from smkem._report.advice import collected_doubts
-    from smkem._report.analysis import FitOptions, analyse
+    from smkem._report.advice import collected_warnings
+    from smkem._report.analysis import FitOptions
     from smkem._report.report import Report
+    from smkem._report.study import run_study
 
-    with collected_doubts() as doubts:
-        analysis = analyse(recording, _options(FitOptions, args))
-        report = Report(args.file, read_options, analysis, notes, doubts)
+    with collected_warnings() as notices:
+        study = run_study(conditions, _options(FitOptions, args))
+        report = Report(args.file, file_options.read_options(args), study, notes, notices)
         report.write(args.out)
 
     if args.json:
         print(json.dumps(report.as_json(args.out), indent=2, allow_nan=False))
     else:
-        lines = [
-            paragraph(report.headline),
-            "",
-            str(analysis.verdicts),
-            "",
-            *([] if analysis.bands else [paragraph(analysis.bands_note)]),
-            f"Report: {args.out / REPORT_FILES[0]}",
-            f"Tables: {', '.join(REPORT_FILES[1:])} in the same folder",
-        ]
-        _show(lines)
-    for doubt in doubts:
-        complain("warning", doubt.message)
+        _show(_in_words(report, args.out))
+    for notice in notices:
+        complain("warning", notice.message)
     return 0
+
+
+def _two(args: argparse.Namespace, notes: list[str]) -> dict[str, "FileData"]:
+    from smkem._checks import listing
+    from smkem._io.reading import read_conditions
+
+    conditions = read_conditions(args.file, file_options.read_options(args), args.by, notes)
+    if len(conditions) > 2:
+        first, second, *_ = conditions
+        raise ValueError(
+            f"--by compares two conditions, and {args.by!r} has {len(conditions)}: "
+            f"{listing(conditions)}. Choose two, as with --where {args.by}={first},{second}."
+        )
+    return conditions
+
+
+def _in_words(report: "Report", folder: Path) -> list[str]:
+    from smkem._report.advice import reworded
+
+    lines, comparison = [], report.study.comparison
+    for name, analysis in report.study.analyses.items():
+        lines += [f"== {name} ==", ""] * bool(name) + _analysis_in_words(analysis)
+    if comparison is not None:
+        lines += ["== {} against {} ==".format(*comparison.labels), ""]
+        lines += [reworded(str(comparison)), ""]
+    missing = {a.bands_note for a in report.study.analyses.values() if a.bands is None}
+    return [
+        *lines,
+        *map(paragraph, sorted(missing)),
+        f"Report: {folder / report.files[0]}",
+        paragraph(f"Tables: {', '.join(report.files[1:])} in the same folder"),
+    ]
+
+
+def _analysis_in_words(analysis: "Analysis") -> list[str]:
+    lines = [paragraph(analysis.headline), "", "Assumptions:"]
+    for name, row in analysis.assumptions.iterrows():
+        why = ": ".join(filter(None, [row["source"], row["evidence"]]))
+        text = f"{row['used']} ({why}{'; ' * bool(row['option'])}{row['option']})"
+        lines.append(f"  {name:<15}{paragraph(text, ' ' * 17).lstrip()}")
+    lines += ["", str(analysis.verdicts), ""]
+    if analysis.windows is not None:
+        lines += ["In moving windows, with p-values adjusted over all of them:"]
+        lines += [*(paragraph(line, "  ") for line in analysis.window_lines), ""]
+    return lines

@@ -27,12 +27,12 @@ def run(args: argparse.Namespace) -> int:
     import matplotlib.pyplot as plt
 
     from smkem._model import NoisyVAR
-    from smkem._report.advice import collected_doubts
+    from smkem._report.advice import collected_warnings
     from smkem.paper import reference_systems
 
     truth = reference_systems()["paper AR(1)"]
     data = truth.simulate(_POINTS, _TRIALS, rng=args.seed)
-    with collected_doubts() as doubts:
+    with collected_warnings() as notices:
         results = NoisyVAR(data, truth.k_ar, fs=truth.fs).fit()
         comparison = _comparison(truth, results)
         figure = results.plot_granger(truth=truth)
@@ -43,8 +43,8 @@ def run(args: argparse.Namespace) -> int:
         "With noise this heavy, the data say more about a link's direction than about its size."
     )
     print(comparison, caveat, f"Figure: {args.out / _FIGURE}", sep="\n\n", flush=True)
-    for doubt in doubts:
-        complain("warning", doubt.message)
+    for notice in notices:
+        complain("warning", notice.message)
     return 0
 
 

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
-from joblib import parallel_config
 
+from smkem._inference.verdicts import HIDDEN, LINK
 from smkem._io.reading import FileData
 from smkem._io.reading.options import find_names
 from smkem._model import NoisyVAR, NoisyVARResults
 from smkem._model.answers import GrangerBands, GrangerSummary
+from smkem._model.effect_sizes import delta_bands
+from smkem._model.rolling import RollingResults
 from smkem._report.advice import reworded
+from smkem._types import Band
 
 # Bands take a long chain of likelihoods, whose length and cost both grow with the parameters.
 _MAX_PARAMETERS_FOR_BANDS = 100
@@ -25,6 +30,11 @@ class FitOptions:
     noiseless: Sequence[str] = ()
     shared_noise: bool = False
     remove_evoked: bool = False
+    noise: str | None = None
+    band: Band | str | None = None
+    outliers: str | None = None
+    trial_effects: bool | None = None
+    variance: str | None = None
     maxiter: int | None = None
     test: str | None = None
     alpha: float = 0.05
@@ -32,6 +42,14 @@ class FitOptions:
     draws: int | None = None
     seed: int = 0
     jobs: int | None = None
+    by: str | None = None
+    window: int | None = None
+    step: int | None = None
+
+    @property
+    def iterations(self) -> dict[str, Any]:
+        """Keywords for a fit."""
+        return {} if self.maxiter is None else {"maxiter": self.maxiter}
 
 
 @dataclass(frozen=True)
@@ -42,6 +60,19 @@ class Analysis:
     bands: GrangerBands | None
     """None if they were not drawn, and ``bands_note`` then says why."""
     bands_note: str
+    rolling: RollingResults | None
+    windows: pd.DataFrame | None
+    """The links in each of the windows of ``rolling``."""
+
+    @property
+    def headline(self) -> str:
+        results = self.results
+        trials = f" in {results.n_trials:,} trials" if results.n_trials > 1 else ""
+        origin = "chosen from the data" if self.options.order is None else "as asked"
+        return (
+            f"Fitted to {len(results.names)} channels and {results.nobs:,} time points{trials}, at "
+            f"order {results.k_ar}, {origin}."
+        )
 
     @property
     def links(self) -> pd.DataFrame:
@@ -54,34 +85,68 @@ class Analysis:
             return None
         return self.results.plain_process.granger_spectrum()
 
+    @property
+    def assumptions(self) -> pd.DataFrame:
+        table = self.results.assumptions
+        return table.assign(option=table["option"].map(reworded))
 
-def analyse(recording: FileData, options: FitOptions) -> Analysis:
-    names = recording.names
-    noiseless = [names[i] for i in find_names(options.noiseless, names, "--noiseless")]
-    try:
-        model = NoisyVAR(
-            recording.endog,
-            options.order,
-            fs=recording.fs,
-            trend=options.trend,
-            exog=recording.exog,
-            noise_cov_type="unstructured" if options.shared_noise else "diagonal",
-            noiseless=noiseless,
-            remove_evoked=options.remove_evoked,
-        )
-    except ValueError as error:
-        raise ValueError(reworded(str(error))) from error
-    with parallel_config(n_jobs=options.jobs):
-        results = model.fit() if options.maxiter is None else model.fit(maxiter=options.maxiter)
-        verdicts = results.granger_summary(kind=options.test, alpha=options.alpha, rng=options.seed)
-        bands, bands_note = _bands(results, options)
-    # The fit's doubts are shown as warnings, and need not be repeated below the verdicts.
+    @property
+    def window_lines(self) -> list[str]:
+        """When each link holds, as runs of neighbouring windows."""
+        if self.windows is None:
+            return []
+        lines, times = [], self.windows.index.unique("time")
+        found = self.windows["verdict"].isin([LINK, HIDDEN]).to_numpy().reshape(len(times), -1)
+        for (causing, caused), holds in zip(self.links.index, found.T, strict=True):
+            runs = np.flatnonzero(np.diff(np.pad(holds, 1))).reshape(-1, 2) - [0, 1]
+            spans = (" to ".join(dict.fromkeys(map(time_text, times[run]))) for run in runs)
+            if len(runs):
+                count = f"{holds.sum()} of {len(times)} windows"
+                lines.append(f"{causing} -> {caused}: {count}, centred on {', '.join(spans)}")
+        return lines or [f"No link holds in any of the {len(times)} windows."]
+
+
+def time_text(time: object) -> str:
+    return f"{time:.6g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+
+
+def model_of(data: FileData, options: FitOptions) -> NoisyVAR:
+    names = data.names
+    return NoisyVAR(
+        data.endog,
+        options.order,
+        fs=data.fs,
+        trend=options.trend,
+        exog=data.exog,
+        noise_cov_type="unstructured" if options.shared_noise else None,
+        noiseless=[names[i] for i in find_names(options.noiseless, names, "--noiseless")],
+        remove_evoked=options.remove_evoked,
+        noise=options.noise,
+        band=options.band,
+        outliers=options.outliers,
+        trial_effects=options.trial_effects,
+        variance=options.variance,
+    )
+
+
+def analyse(results: NoisyVARResults, options: FitOptions) -> Analysis:
+    tests: dict[str, Any] = {"kind": options.test, "alpha": options.alpha, "rng": options.seed}
+    rolling = None
+    if options.window is not None:  # first, since a bad window is refused at once
+        rolling = results.model.rolling(options.window, options.step, **options.iterations)
+    verdicts = results.granger_summary(**tests)
+    # The fit's diagnostics are shown as warnings, and need not be repeated below the verdicts.
     warned = set(results.diagnostics()["message"])
     remarks = tuple(reworded(note) for note in verdicts.notes if note not in warned)
-    return Analysis(results, options, replace(verdicts, notes=remarks), bands, bands_note)
+    verdicts = replace(verdicts, notes=remarks)
+    windows = None if rolling is None else rolling.granger(**tests)
+    bands, bands_note = _bands(results, verdicts.table, options)
+    return Analysis(results, options, verdicts, bands, bands_note, rolling, windows)
 
 
-def _bands(results: NoisyVARResults, options: FitOptions) -> tuple[GrangerBands | None, str]:
+def _bands(
+    results: NoisyVARResults, links: pd.DataFrame, options: FitOptions
+) -> tuple[GrangerBands | None, str]:
     if options.bands is False:
         return None, "Bands were not drawn, as asked."
     asked = options.bands or options.draws is not None
@@ -90,6 +155,14 @@ def _bands(results: NoisyVARResults, options: FitOptions) -> tuple[GrangerBands 
             f"Bands were not drawn, because they are slow for {len(results.params)} parameters; "
             "--bands draws them anyway."
         )
+    shading = f"Shading marks a {100 * (1 - options.alpha):g}% band at each frequency."
+    if not asked and (results.likelihood == "spectral" or not results.process.has_white_noise):
+        # Chains take long to cross the many parameters of such noise.
+        try:
+            bands = delta_bands(results, links["pvalue"], options.alpha)
+        except ValueError as error:
+            return None, f"Bands were not drawn: {error} --bands draws them another way."
+        return bands, f"{shading} It comes from the standard errors; --bands takes draws instead."
     bands = results.granger_bands(alpha=options.alpha, draws=options.draws, rng=options.seed)
     rough = "" if bands.converged else " These bands are rough: their draws did not converge."
-    return bands, f"Shading marks a {100 * (1 - options.alpha):g}% band at each frequency.{rough}"
+    return bands, shading + rough

@@ -5,29 +5,57 @@ import io
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from smkem._plotting import plot_network
+from smkem._plotting.panels import single_axes
 from smkem._report.analysis import Analysis
+from smkem._study import Comparison
 
 _CSS_PIXELS_PER_INCH = 96
 # Figures wider than this are shown small, and at full size on request.
 _PAGE_INCHES = 13
 
 
-def embedded_figures(analysis: Analysis) -> dict[str, dict[str, Any]]:
+def embedded_figures(analysis: Analysis) -> dict[str, Any]:
     from matplotlib import rc_context
 
-    results = analysis.results
+    results, options = analysis.results, analysis.options
     with rc_context({"font.family": fonts_for("".join(map(str, results.names)))}):
         figures = {
+            "network": _network(analysis.links, len(results.names), options.alpha),
             "granger": _embedded(results.plot_granger(analysis.bands)),
             "denoised": _embedded(results.plot_denoised()),
-            "power": _embedded(results.plot_power()),
         }
-        if len(results.names) > 2:
-            figures["network"] = _embedded(
-                plot_network(analysis.links, alpha=analysis.options.alpha)
-            )
+        try:
+            figures["noise"] = _embedded(results.plot_noise())
+        except ValueError as error:  # there is no periodogram, and the page says why
+            figures |= {"noise": _embedded(results.plot_power()), "no_periodogram": str(error)}
+        if analysis.rolling is not None and len(analysis.rolling) > 1:
+            figures["windows"] = _embedded(analysis.rolling.plot(analysis.windows))
     return figures
+
+
+def comparison_figure(comparison: Comparison) -> dict[str, Any]:
+    from matplotlib import rc_context
+
+    text = "".join(map(str, [*comparison.labels, *comparison.noise.index]))
+    with rc_context({"font.family": fonts_for(text)}):
+        return _embedded(comparison.plot())
+
+
+def _network(links: pd.DataFrame, channels: int, alpha: float) -> str:
+    """As SVG, and small beside its text, so that it can be read on a phone."""
+    import matplotlib.pyplot as plt
+
+    side = min(4.2 + 0.08 * channels, 8.0)
+    ax = single_axes(None, (side, 2.5 if channels == 2 else 0.95 * side))
+    figure, text = plot_network(links, alpha=alpha, ax=ax), io.StringIO()
+    unsigned = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    with plt.rc_context({"svg.hashsalt": "smkem", "svg.fonttype": "path"}):
+        figure.savefig(text, format="svg", metadata=unsigned, bbox_inches="tight")
+    plt.close(figure)
+    return text.getvalue()[text.getvalue().index("<svg") :]
 
 
 def fonts_for(text: str) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import platform
 from dataclasses import asdict, dataclass
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ import pandas as pd
 
 from smkem._io.reading import ReadOptions
 from smkem._report import tables
-from smkem._report.advice import Doubt
-from smkem._report.analysis import Analysis
-from smkem._report.figures import embedded_figures
-from smkem._report.output import REPORT_FILES, staged_folder
+from smkem._report.advice import Notice, reworded
+from smkem._report.analysis import Analysis, time_text
+from smkem._report.figures import comparison_figure, embedded_figures
+from smkem._report.output import REPORT_FILES, report_files, staged_folder
+from smkem._report.study import Study
 from smkem._version import __version__
 
 _LIBRARIES = ("statsmodels", "numpy", "scipy", "pandas", "matplotlib")
@@ -24,19 +25,14 @@ _LIBRARIES = ("statsmodels", "numpy", "scipy", "pandas", "matplotlib")
 class Report:
     source: Path
     read_options: ReadOptions
-    analysis: Analysis
+    study: Study
     notes: list[str]
-    doubts: list[Doubt]
+    warnings: list[Notice]
 
     @property
-    def headline(self) -> str:
-        results = self.analysis.results
-        trials = f" in {results.n_trials:,} trials" if results.n_trials > 1 else ""
-        origin = "as asked" if results.order_selection is None else "chosen from the data"
-        return (
-            f"Fitted to {len(results.names)} channels and {results.nobs:,} time points{trials}, at "
-            f"order {results.k_ar}, {origin}."
-        )
+    def files(self) -> tuple[str, ...]:
+        options = self.study.options
+        return report_files(compares=options.by is not None, rolls=options.window is not None)
 
     @property
     def name(self) -> str:
@@ -52,59 +48,90 @@ class Report:
             for name, value in asdict(self.read_options).items()
             if value != unset[name] and (value != [] or unset[name] is None)
         }
-        return given | asdict(self.analysis.options)
+        return given | asdict(self.study.options)
 
     def write(self, folder: Path) -> None:
-        page, *names = REPORT_FILES
-        analysis = self.analysis
-        contents = analysis.links, tables.spectra_table(analysis), tables.denoised_table(analysis)
-        html = self.as_html()
+        contents, html = tables.study_tables(self.study), self.as_html()
         with staged_folder(folder, [self.source]) as staged:
-            (staged / page).write_text(html, encoding="utf-8", errors="replace")
-            for name, table in zip(names, contents, strict=True):
+            (staged / REPORT_FILES[0]).write_text(html, encoding="utf-8", errors="replace")
+            for name, table in contents.items():
                 tables.write_csv(table, staged / name)
 
     def as_json(self, folder: Path) -> dict[str, Any]:
-        analysis, results = self.analysis, self.analysis.results
+        analyses, comparison = self.study.analyses, self.study.comparison
+        if comparison is None:
+            answer = _fit_as_json(analyses[""])
+        else:
+            answer = {
+                "channels": list(comparison.noise.index),
+                "conditions": {name: _fit_as_json(each) for name, each in analyses.items()},
+                "comparison": {
+                    "a": comparison.labels[0],
+                    "b": comparison.labels[1],
+                    "links": _json_rows(comparison.table),
+                    "noise": _json_rows(comparison.noise),
+                    "notes": [reworded(note) for note in comparison.notes],
+                },
+            }
         return {
             "file": str(self.source),
-            "channels": list(results.names),
-            "trials": int(results.n_trials),
-            "nobs": int(results.nobs),
-            "fs": results.model.fs,
-            "order": int(results.k_ar),
-            "converged": bool(results.converged),
-            "test": analysis.links.attrs["test"],
-            "links": [_finite(link) for link in _records(analysis.links)],
-            "noise_share": _finite(results.noise_share.to_dict()),
-            "bands": analysis.bands is not None,
-            "warnings": [asdict(doubt) for doubt in self.doubts],
+            **answer,
+            "warnings": [asdict(notice) for notice in self.warnings],
             "notes": self.notes,
             "settings": self.settings,
             "versions": _versions(),
-            "files": [str(folder / name) for name in REPORT_FILES],
+            "files": [str(folder / name) for name in self.files],
         }
 
     def as_html(self) -> str:
-        from jinja2 import Environment, StrictUndefined
+        from jinja2 import Environment, PackageLoader, StrictUndefined
 
-        environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-        environment.filters |= {"size": _size, "pvalue": _pvalue, "setting": _setting}
-        template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-        analysis, results = self.analysis, self.analysis.results
-        selection = results.order_selection
-        return environment.from_string(template).render(
+        environment = Environment(
+            loader=PackageLoader("smkem._report", "templates"),
+            autoescape=True,
+            undefined=StrictUndefined,
+            trim_blocks=True,
+        )
+        environment.filters |= {
+            "size": _size,
+            "pvalue": _pvalue,
+            "setting": _setting,
+            "records": _records,
+            "time": time_text,
+            # The library escapes the names in these.
+            "words": lambda answer: answer._repr_html_(),
+            "reworded": reworded,
+        }
+        analyses, comparison = self.study.analyses, self.study.comparison
+        return environment.get_template("report.html.jinja").render(
             report=self,
-            analysis=analysis,
-            # The library escapes the names in it.
-            verdicts=analysis.verdicts._repr_html_(),
-            links=_records(analysis.links),
-            figures=embedded_figures(analysis),
-            noise_share=results.noise_share,
-            summary=str(results.summary()),
-            orders=None if selection is None else str(selection.summary()),
+            fits=[(name, each, embedded_figures(each)) for name, each in analyses.items()],
+            comparison=comparison,
+            comparison_figure=comparison and comparison_figure(comparison),
             versions=_versions(),
         )
+
+
+def _fit_as_json(analysis: Analysis) -> dict[str, Any]:
+    results = analysis.results
+    windows = {} if analysis.windows is None else {"windows": _json_rows(analysis.windows)}
+    return {
+        "channels": list(results.names),
+        "trials": int(results.n_trials),
+        "nobs": int(results.nobs),
+        "fs": results.model.fs,
+        "order": int(results.k_ar),
+        "band": results.band,
+        "likelihood": results.likelihood,
+        "converged": bool(results.converged),
+        "test": analysis.links.attrs["test"],
+        "links": _json_rows(analysis.links),
+        "assumptions": _json_rows(analysis.assumptions),
+        "outliers": [_plain(row) for row in results.outliers.to_dict("records")],
+        "noise_share": _plain(results.noise_share.to_dict()),
+        "bands": analysis.bands is not None,
+        **windows,
+    }
 
 
 def _versions() -> dict[str, str]:
@@ -112,16 +139,23 @@ def _versions() -> dict[str, str]:
     return {"smkem": __version__, "python": platform.python_version(), **libraries}
 
 
-def _records(links: pd.DataFrame) -> list[dict[str, Any]]:
-    return list(links.reset_index().to_dict("records"))
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return list(table.reset_index().to_dict("records"))
 
 
-def _finite(record: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no NaN."""
-    return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in record.items()
-    }
+def _json_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [_plain(record) for record in _records(table)]
+
+
+def _plain(record: dict[str, Any]) -> dict[str, Any]:
+    """JSON has neither NaN nor dates."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, float):
+            return value if math.isfinite(value) else None
+        return value if isinstance(value, int | str | tuple | None) else time_text(value)
+
+    return {key: plain(value) for key, value in record.items()}
 
 
 def _size(value: float) -> str:

@@ -1,6 +1,7 @@
 """The CSV tables of an analysis, safe to open in a spreadsheet."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smkem._report.analysis import Analysis
+from smkem._report.study import Study
 
 # Where a spreadsheet would begin a formula. Some split cells at semicolons, quoted or not.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
@@ -40,6 +42,26 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
             is_ascii &= "".join(map(str, labels)).isascii()
     # Excel takes a file for UTF-8 only if it has the mark, which other readers may trip on.
     flat.to_csv(path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")
+
+
+def study_tables(study: Study) -> dict[str, pd.DataFrame]:
+    """By file name. With conditions, each analysis's tables gain a leading column for them."""
+
+    def stacked(table: Callable[[Analysis], Any]) -> pd.DataFrame:
+        parts = {name: table(analysis) for name, analysis in study.analyses.items()}
+        return parts[""] if study.comparison is None else pd.concat(parts, names=["condition"])
+
+    tables = {
+        "links.csv": stacked(lambda analysis: analysis.links),
+        "spectra.csv": stacked(spectra_table),
+        "denoised.csv": stacked(denoised_table),
+    }
+    if study.comparison is not None:
+        tables["comparison.csv"] = study.comparison.table
+        tables["comparison_spectra.csv"] = study.comparison.spectrum()
+    if study.options.window is not None:
+        tables["windows.csv"] = stacked(lambda analysis: analysis.windows)
+    return tables
 
 
 def spectra_table(analysis: Analysis) -> pd.DataFrame:

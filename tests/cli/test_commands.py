@@ -26,7 +26,7 @@ import smkem
 from smkem._cli import build_parser, main
 from smkem._io.reading import arrays
 from smkem._report import advice, analysis
-from smkem._report.advice import collected_doubts
+from smkem._report.advice import collected_warnings
 from smkem._report.figures import fonts_for
 from smkem._report.tables import spreadsheet_text
 
@@ -114,16 +114,16 @@ def test_other_names_are_left_alone(name):
 def test_a_character_that_the_usual_font_lacks_is_drawn_from_another():
     name = "\u210a\u2994"  # in the STIX fonts that come with Matplotlib
 
-    def doubts_on_drawing(fonts):
+    def notices_on_drawing(fonts):
         figure = Figure()
         figure.suptitle(name, fontfamily=fonts)
-        with collected_doubts() as doubts:
+        with collected_warnings() as notices:
             figure.savefig(io.BytesIO())
-        return [doubt.message for doubt in doubts]
+        return [notice.message for notice in notices]
 
-    (message,) = doubts_on_drawing(fonts_for("plain"))
+    (message,) = notices_on_drawing(fonts_for("plain"))
     assert "--names" in message
-    assert not doubts_on_drawing(fonts_for(name))
+    assert not notices_on_drawing(fonts_for(name))
 
 
 def load_in_browser(folder, name):
@@ -186,9 +186,9 @@ def test_a_mapped_array_with_a_model_too_large_for_bands(tmp_path, monkeypatch):
 def test_trending_levels_are_warned_of_everywhere(data_dir, tmp_path):
     options = ["--order", 1, "--test", "wald", "--no-bands", "--json", "--out", tmp_path]
     done = command("analyze", data_dir / "canada.csv", *options)
-    doubts = {doubt["warning"]: doubt["message"] for doubt in strict_json(done.out)["warnings"]}
-    assert "trend" in doubts["UnitRootWarning"]
-    assert doubts["UnitRootWarning"] in done.err
+    notices = {notice["warning"]: notice["message"] for notice in strict_json(done.out)["warnings"]}
+    assert "trend" in notices["UnitRootWarning"]
+    assert notices["UnitRootWarning"] in done.err
     assert "UnitRootWarning" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
