@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._process import NoisyVARProcess
+from smkem._process.frequencies import band_edges
 from smkem._types import FloatArray
 
 Bands = ArrayLike | Mapping[Hashable, ArrayLike]
@@ -56,12 +57,13 @@ class LinkMeasure:
         bands: list[Any] = list(given.values()) if isinstance(given, Mapping) else [given]
         if not bands:
             raise ValueError(f"{argument} names no band.")
-        for band in bands:
-            process.band_granger(**{argument: band}, **self.selection)  # checks the edges
-        edges = np.array(bands, dtype=float)
+        rate = process.fs or 1.0
+        fitted = process.band and (process.band[0] / rate, process.band[1] / rate)
+        both = [(band, None) if periods is None else (None, band) for band in bands]
+        edges = rate * np.array([band_edges(process.fs, fitted, *band) for band in both])
         names = given if isinstance(given, Mapping) else None
         rows = None if names is None else pd.Index(list(names), name="band", tupleize_cols=False)
-        return replace(self, rows=rows, edges=edges if periods is None else 1 / edges)
+        return replace(self, rows=rows, edges=edges)
 
     @property
     def is_spectrum(self) -> bool:

@@ -5,6 +5,7 @@
 
 import re
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -64,8 +65,13 @@ def plain_process(fit: Any) -> NoisyVARProcess | None:
 
 
 def plain_estimate(fit: Any) -> SignalEstimate | None:
-    plain, rows = plain_process(fit), max(fit.nobs_effective - fit.n_trials * fit.k_ar, 1)
-    return None if plain is None else SignalEstimate.least_squares(plain, rows)
+    if (plain := plain_process(fit)) is None:
+        return None
+    if plain not in _ESTIMATES:
+        rows = max(fit.nobs_effective - fit.n_trials * fit.k_ar, 1)
+        # A copy, since an entry that held its own key would never be dropped.
+        _ESTIMATES[plain] = SignalEstimate.least_squares(copy(plain), rows)
+    return _ESTIMATES[plain]
 
 
 def intervals(

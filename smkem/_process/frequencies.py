@@ -37,6 +37,21 @@ def frequency_axis(
     return pd.Index(values, name=name), cycles
 
 
+def band_edges(
+    fs: float | None, fitted: Band | None, freqs: ArrayLike | None, periods: ArrayLike | None
+) -> FloatArray:
+    """The edges of a band to average over, in cycles per observation, as ``fitted`` is."""
+    edges = frequency_axis(fs, freqs, periods)[1]
+    if len(edges) != 2 or edges[0] == edges[1]:
+        raise ValueError(
+            "A band needs two different edges, such as freqs=(8, 12) or periods=(6, 32)."
+        )
+    if np.isnan(within(fitted, edges, edges)).any():
+        low, high = np.array(fitted) * (fs or 1)
+        raise ValueError(f"The edges must lie within the fitted band, {low:g} to {high:g}.")
+    return edges
+
+
 def within(band: Band | None, cycles: FloatArray, values: FloatArray) -> FloatArray:
     """``values`` by frequency, with NaN outside the band."""
     if band is None:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._checks import channel_positions
-from smkem._process.frequencies import frequency_axis, within
+from smkem._process.frequencies import band_edges, frequency_axis, within
 from smkem._spectral import directed
 from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
 from smkem._spectral.state_space import StateSpace
@@ -150,14 +150,7 @@ class Measures:
         """
         from scipy.integrate import quad_vec
 
-        edges = self._frequency_axis(freqs, periods)[1]
-        if len(edges) != 2 or edges[0] == edges[1]:
-            raise ValueError(
-                "A band needs two different edges, such as freqs=(8, 12) or periods=(6, 32)."
-            )
-        if np.isnan(within(self._system.band, edges, edges)).any():
-            low, high = np.array(self._system.band) * (self._system.fs or 1)
-            raise ValueError(f"The edges must lie within the fitted band, {low:g} to {high:g}.")
+        edges = band_edges(self._system.fs, self._system.band, freqs, periods)
         links, influences = self._influences(conditional, causing, caused)
 
         def along_band(share: float) -> FloatArray:
