@@ -175,9 +175,12 @@ class Solution:
             self.setup.dataset,
         )
         noise = [
-            Known(form=blocks.scaled(scaling.channel), label=part.component.label, channels=None)
-            for part, blocks in zip(parameters.structure.parts, parameters.blocks, strict=True)
-            if part.component.is_noise
+            Known(
+                form=component.blocks(parameters.theta[span]).scaled(scaling.channel[positions]),
+                label=component.label,
+                channels=list(component.names),
+            )
+            for component, span, positions in parameters.structure.noise_parts
         ]
         signal = scaling.coefs(parameters.coefs), scaling.cov(parameters.sigma)
         return NoisyVARProcess(

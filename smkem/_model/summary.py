@@ -47,7 +47,7 @@ def _assumptions_table(results: Any) -> Any:
     for name, (used, source, evidence, option) in results.assumptions.iterrows():
         lines = textwrap.wrap(f"{used} ({source}{': ' * bool(evidence)}{evidence})", 48)
         rows += [[name, lines[0], option], *(["", line, ""] for line in lines[1:])]
-    style = fmt_params | {"data_aligns": "l", "header_align": "l", "colsep": "  "}
+    style = fmt_params | {"data_aligns": "lll", "header_align": "l", "colsep": "  "}
     return SimpleTable(rows, ["assumption", "used", "option"], title="Assumptions", txt_fmt=style)
 
 

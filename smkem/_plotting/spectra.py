@@ -111,7 +111,14 @@ def plot_noise(
         list(dict.fromkeys(label for label, _ in noise.columns)),
     )
     panels = Panels.make(wrapped(len(channels)), axes, (2.8, 2.0) if len(channels) > 4 else None)
-    sources = [noise[label].set_axis(signal.columns, axis=1) for label in labels]
+    # Several peaks, or several lines, make one curve.
+    kinds = [label.rstrip("0123456789") or label for label in labels]
+    tables = [noise[label].set_axis(signal.columns, axis=1) for label in labels]
+    labels = list(dict.fromkeys(kinds))
+    sources = [
+        sum((table for table, kind in zip(tables, kinds, strict=True) if kind == label), 0 * signal)
+        for label in labels
+    ]
     curves = [
         (periodogram, "Periodogram", PERIODOGRAM),
         (sum(sources, signal), "Fitted total", TOTAL),

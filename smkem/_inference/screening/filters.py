@@ -16,6 +16,7 @@ _STOP, _LOW_STOP, _NOTCH = 28.0, 4.0, 2.0
 # A low-pass is flat where the line along its slope lies this far above the spectrum.
 _HEADROOM = 20.0
 _HIGHEST_HIGH_PASS = 0.2
+_DRIFTS = 0.016
 _DECIBEL = 10 / np.log(10)
 
 
@@ -64,8 +65,9 @@ def _lower_edge(freqs: FloatArray, levels: FloatArray, errors: FloatArray, high:
         is_level = curve[index] > np.median(curve[octave]) - 3
         if is_level and depth.min() > _LOW_STOP + 3 * errors[0]:
             return float(1.6 * freqs[index])
-        # The floor of a stop band is level too, but far below what follows.
-        if is_level and curve[index] > np.median(curve[freqs < high / 2]) - 10:
+        # The floor of a stop band is level too, but far below what follows, or made of drifts.
+        is_high = curve[index] > np.median(curve[freqs < high / 2]) - 10
+        if is_level and is_high and freqs[index] > _DRIFTS * high:
             break
     return 0.0
 

@@ -17,6 +17,7 @@ _KEPT_PHASE = 0.55
 # About the lags at which that is looked for: a weak line needs long ones, a wandering one short.
 _LAGS_OF_PHASE = (64, 256)
 _RESOLVING, _UNMISTAKABLE = 512, 25
+_STRONG = 10
 _PIECES_TO_REFINE = 1 << 17
 
 
@@ -33,6 +34,9 @@ def find_lines(stretches: Stretches) -> list[Hum]:
     background = welch.background(max(6, welch.length // 64))
     ratios = welch.power / background
     limit = stats.gamma.isf(_LEVEL / ratios.size, welch.count) / welch.count
+    # The top of a broad rhythm stands above the background too, but not above its own neighbours.
+    is_resolved = welch.length >= _RESOLVING
+    sharpness = welch.power / welch.background(5) if is_resolved else ratios
     lagged = _autocovariances(welch.pieces)
     lines: list[Hum] = []
     for index in np.argsort(-ratios.max(axis=1))[: 8 * _MOST_LINES]:
@@ -44,16 +48,19 @@ def find_lines(stretches: Stretches) -> list[Hum]:
             or not is_new
         ):
             continue
+        if sharpness[index, channel] < limit:
+            continue
         frequency = _peak(lagged[:, channel], near, 1 / welch.length)
         # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
-        is_clear = welch.length >= _RESOLVING or ratios[index, channel] > _UNMISTAKABLE
+        is_clear = is_resolved or ratios[index, channel] > _UNMISTAKABLE
         level = (background if is_clear else welch.power)[index, channel]
         edges = {min(welch.length // 2, edge) for edge in _LAGS_OF_PHASE}
         if any(
             _keeps_phase(lagged[:, channel], frequency, edge, level, welch.count) for edge in edges
         ):
             frequency = _refined(stretches, channel, frequency, 0.5 / welch.length)
-            lines.append(Hum(frequency, _skirts(welch, index, channel)))
+            is_strong = ratios[index, channel] > _STRONG
+            lines.append(Hum(frequency, _skirts(welch, index, channel) if is_strong else 0.0))
     return lines[:_MOST_LINES]
 
 
