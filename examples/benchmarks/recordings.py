@@ -23,8 +23,8 @@ ROWS = [*resonant.NOISES, "spikes", "mains", *FILTERS, *list(FAULTS)[2:], THREE]
 CASES = [f"{design}: {row}" for design in resonant.DESIGNS for row in ROWS]
 CASES.remove("series: trial offsets")
 ABSENT, REAL = ("y1", "y2"), ("y2", "y1")
-# The slower columns come from the first so many data sets of each row.
-WITH_WHITE, WITH_BANDS = 25, 8
+# The white model takes long on some of the faults, so it gets the first data sets alone.
+WITH_WHITE = 20
 
 
 def simulate(case, rng):
@@ -66,11 +66,10 @@ def measure(case, number, rng, data):
         row |= {f"white {name}": other[name] for name in ("false", "error", "time")}
         plain = white.plain_process.granger_spectrum()[REAL]
         row["plain error"] = resonant.spectrum_error(plain, system)
-    if number < WITH_BANDS:
-        freqs = np.linspace(*results.band or (0, 0.5), 34)[1:-1]
-        bands = results.granger_bands(freqs, draws=100, rng=rng, progress=False)
-        truth = system.granger_spectrum(freqs)[REAL]
-        row["coverage"] = truth.between(bands.lower[REAL], bands.upper[REAL]).mean()
+    freqs = np.linspace(*results.band or (0, 0.5), 34)[1:-1]
+    bands = results.granger_bands(freqs, method="normal", draws=100, rng=rng, progress=False)
+    truth = system.granger_spectrum(freqs)[REAL]
+    row["coverage"] = truth.between(bands.lower[REAL], bands.upper[REAL]).mean()
     return [row]
 
 

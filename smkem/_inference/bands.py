@@ -15,15 +15,17 @@ from smkem._inference.sampler import Chain, split_r_hat
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.recording import chunks
 from smkem._parallel import parallel_map
-from smkem._spectral import link_spectra
+from smkem._spectral import link_spectra, spectral_radius
+from smkem._spectral.var import cov_factor
 from smkem._types import FloatArray, Seed
 
-METHODS = ("posterior", "trials", "parametric")
+METHODS = ("posterior", "normal", "trials", "parametric")
 _REFITS = 200
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 1600
 _CHAINS = 2
 _LARGEST_R_HAT = 1.1
 _FAILED_SHARE = 0.05
+_MOST_TRIES = 50
 
 
 @dataclass(frozen=True)
@@ -32,12 +34,17 @@ class Draws:
 
     thetas: FloatArray
     failed: int
-    r_hat: float  # NaN for a bootstrap
+    r_hat: float  # NaN unless they come from chains
 
     @property
     def converged(self) -> bool:
         too_many_failed = self.failed > _FAILED_SHARE * (self.failed + len(self.thetas))
         return not (self.r_hat > _LARGEST_R_HAT or too_many_failed)
+
+
+def default_method(fitted: Fitted) -> str:
+    """A spectral fit has ample data, and many weak directions that would slow the chains."""
+    return "normal" if fitted.likelihood.name == "spectral" else "posterior"
 
 
 def draw(
@@ -53,6 +60,8 @@ def draw(
     if method == "posterior":
         fewest, most = count or _FEWEST_DRAWS, count or _MOST_DRAWS
         return _posterior(fitted, fewest, most, rng, n_jobs, progress)
+    if method == "normal":
+        return _normal(fitted, count or _FEWEST_DRAWS, rng)
     likelihood, count = fitted.likelihood, count or _REFITS
     thetas = replicate(
         partial(resample_trials, likelihood.recording, likelihood.factory)
@@ -70,6 +79,24 @@ def draw(
             "method='posterior', or a lower order."
         )
     return Draws(np.array(thetas), count - len(thetas), np.nan)
+
+
+def _normal(fitted: Fitted, count: int, rng: Seed) -> Draws:
+    """The stable ones among draws of the signal's parameters from their normal approximation."""
+    structure, generator = fitted.problem.structure, np.random.default_rng(rng)
+    own = structure.parts[0].span
+    root, kept = cov_factor(fitted.rough_covariance[own, own]), list[FloatArray]()
+    for _ in range(_MOST_TRIES * count):
+        theta = fitted.theta.copy()
+        theta[own] += root @ generator.standard_normal(len(root))
+        if spectral_radius(structure.at(theta).coefs) < 1:
+            kept.append(theta)
+        if len(kept) == count:
+            return Draws(np.array(kept), 0, np.nan)
+    raise ValueError(
+        "Nearly all normal draws are unstable, so the approximation does not hold. Use "
+        "method='posterior'."
+    )
 
 
 def _refit(problem: Problem, theta: FloatArray, drawn: Likelihood) -> FloatArray | None:

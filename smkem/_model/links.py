@@ -127,12 +127,12 @@ def granger_bands(
     freqs: ArrayLike | None,
     periods: ArrayLike | None,
     alpha: float,
-    method: str,
+    method: str | None,
     draws: int | None,
     effort: Effort,
 ) -> GrangerBands:
     alpha, dataset = probability(alpha, "alpha"), solution.with_data.dataset
-    choice(method, "method", bands.METHODS)
+    choice(method, "method", (*bands.METHODS, None))
     axis, cycles = frequency_axis(dataset.fs, freqs, periods)
     count = None if draws is None else whole_number(draws, "draws", 20)
     if len(dataset.names) < 2:
@@ -145,6 +145,7 @@ def granger_bands(
     if method == "trials" and dataset.distinct_share < 1:
         raise ValueError("Epochs that overlap cannot be resampled. Use method='posterior'.")
     fitted, n_jobs, progress = solution.estimated("granger_bands()"), effort.n_jobs, effort.progress
+    method = method or bands.default_method(fitted)
     with one_blas_thread():
         drawn = bands.draw(fitted, method, count, rng=effort.rng, n_jobs=n_jobs, progress=progress)
         limits = bands.limits(fitted, drawn, cycles, alpha, n_jobs=n_jobs, progress=progress)

@@ -367,7 +367,7 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         *,
         periods: ArrayLike | None = None,
         alpha: float = 0.05,
-        method: str = "posterior",
+        method: str | None = None,
         draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
@@ -380,11 +380,13 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         freqs, periods : array_like, optional
             As in `granger_spectrum`.
         alpha : float
-        method : {"posterior", "trials", "parametric"}
-            Draws from the penalised likelihood, which have the best worst case; refits to
-            resampled trials, which assume the least; or refits to data simulated from this fit.
+        method : {"posterior", "normal", "trials", "parametric"}, optional
+            Draws from the penalised likelihood, which have the best worst case; draws from its
+            normal approximation, which take no time; refits to resampled trials, which assume the
+            least; or refits to data simulated from this fit. By default the first, or the second
+            for a fit to the spectral likelihood.
         draws : int, optional
-            By default 200 refits, or 400 draws from the penalised likelihood; these double, up to
+            By default 200 refits, or 400 draws; those from the penalised likelihood double, up to
             1,600, while the chains disagree. A number that is given is kept. Fewer than
             ``2 / alpha - 1`` cannot reach the level, and give a warning.
         rng : int or numpy.random.Generator, optional

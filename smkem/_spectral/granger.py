@@ -95,10 +95,28 @@ def pairwise_influences(system: StateSpace) -> list[Influence]:
 
 def link_spectra(coefs: FloatArray, sigma_u: FloatArray, freqs: FloatArray) -> FloatArray:
     """Return a VAR's conditional Granger spectra as ``(frequency, caused, causing)``."""
-    system, freqs = StateSpace.from_var(coefs, sigma_u), np.asarray(freqs, dtype=float)
+    freqs = np.asarray(freqs, dtype=float)
+    if len(sigma_u) == 2 and sigma_u[0, 1] ** 2 < (1 - 1e-6) * sigma_u[0, 0] * sigma_u[1, 1]:
+        return _of_two_channels(coefs, sigma_u, freqs)
+    system = StateSpace.from_var(coefs, sigma_u)
     spectra = np.zeros((len(freqs), system.k, system.k))
     for causing, influence in enumerate(conditional_influences(system)):
         spectra[:, np.arange(system.k) != causing, causing] = influence.spectra(freqs)
+    return spectra
+
+
+def _of_two_channels(coefs: FloatArray, sigma_u: FloatArray, freqs: FloatArray) -> FloatArray:
+    """Geweke's closed form, which needs no Riccati equation and so suits thousands of draws."""
+    shifts = np.exp(-2j * np.pi * np.outer(freqs, np.arange(1, len(coefs) + 1)))
+    polynomial, spectra = np.eye(2) - np.tensordot(shifts, coefs, 1), np.zeros((len(freqs), 2, 2))
+    for caused, causing in ((0, 1), (1, 0)):
+        slope = sigma_u[caused, causing] / sigma_u[caused, caused]
+        cross = polynomial[:, caused, causing]
+        own = sigma_u[caused, caused] * np.abs(polynomial[:, causing, causing] - slope * cross) ** 2
+        rest = (sigma_u[causing, causing] - slope * sigma_u[caused, causing]) * np.abs(cross) ** 2
+        spectra[:, caused, causing] = np.log1p(
+            rest / np.maximum(own, _SMALLEST_SHARE * rest + 1e-300)
+        )
     return spectra
 
 

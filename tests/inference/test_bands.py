@@ -27,7 +27,7 @@ def results():
 
 
 @pytest.mark.parametrize(
-    ("method", "draws"), [("posterior", 300), ("trials", 80), ("parametric", 80)]
+    ("method", "draws"), [("posterior", 300), ("normal", 300), ("trials", 80), ("parametric", 80)]
 )
 def test_on_ample_data_every_method_agrees_with_the_delta_method(results, method, draws):
     def spectrum(params):
