@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import blas
 
+from smkem._estimation.curvature import DenseInverse, Inverse, curvature_at, invert_curvature
 from smkem._estimation.objective import Objective, Point
 from smkem._types import FloatArray
+
+__all__ = ["MAXITER", "TOLERANCE", "Ascent", "invert_curvature"]
 
 MAXITER = 1000
 TOLERANCE = 1e-9
@@ -25,7 +26,6 @@ _NEGLIGIBLE_GAIN = 1e-4
 # Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
 _SCORING_GAIN = 0.05
 _MOST_SCORING_STEPS = 40
-_FAR_BEHIND, _SHARE_OF_DISTANCE = 20.0, 0.005
 
 
 @dataclass
@@ -39,9 +39,11 @@ class Ascent:
     path: list[float] = field(default_factory=list)
     em_steps: int = 0
     converged: bool = False
-    inverse: FloatArray | None = None  # of the negative Hessian; only its upper triangle is kept
-    # The value of a rival model. Far below it, a small share of the distance is near enough.
+    inverse: Inverse | None = None
+    # The value of a rival model. Beyond a margin below it, a share of the distance is near enough.
     rival: float = -np.inf
+    margin: float = 20.0
+    share: float = 0.005
 
     def __post_init__(self) -> None:
         self.path.append(self.point.value)
@@ -52,7 +54,7 @@ class Ascent:
 
     @property
     def _slack(self) -> float:
-        return _SHARE_OF_DISTANCE * (self.rival - self.point.value - _FAR_BEHIND)
+        return self.share * (self.rival - self.point.value - self.margin)
 
     def move_to(self, point: Point) -> None:
         self.point = point
@@ -110,15 +112,15 @@ class Ascent:
     def _run_scoring(self, tolerance: float) -> None:
         """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
         free = self.objective.problem.free
-        damping, identity = 0.0, np.eye(free.sum())
+        damping = 0.0
         for _ in range(min(_MOST_SCORING_STEPS, self.maxiter - self.iterations)):
             gradient = self.point.gradient[free]
-            curvature = self.objective.curvature(self.point)[np.ix_(free, free)]
+            curvature = curvature_at(self.objective, self.point)
             for attempt in range(30):
-                _, step, failed = linalg.lapack.dposv(curvature + damping * identity, gradient)
-                gain = step @ (gradient + damping * step) / 2
+                step, failed = curvature.solve(gradient, damping)
+                gain = float(step @ (gradient + damping * step)) / 2
                 if not failed and gain < max(tolerance, self._slack):
-                    self.inverse = invert_curvature(curvature)
+                    self.inverse = curvature.inverse()
                     return
                 trial = None
                 if not failed and np.abs(step).max() <= 4 * _LARGEST_MOVE:
@@ -130,7 +132,7 @@ class Ascent:
                     self.move_to(trial)
                     break
                 # The first damping is the curvature along the step that failed, which halves it.
-                along = 0.0 if failed else step @ gradient / (step @ step)
+                along = 0.0 if failed else float(step @ gradient / (step @ step))
                 damping = max(2 ** (attempt + 1) * damping, min(along, 4 * abs(gain)), 1e-3)
             else:
                 return
@@ -148,12 +150,12 @@ class Ascent:
         age, renew = 1, self.inverse is None
         while not self.converged:
             if renew:
-                self.use_curvature(self.objective.curvature(self.point))
+                self.inverse = curvature_at(self.objective, self.point).inverse()
                 age = 0
             assert self.inverse is not None
             gradient = self.point.gradient[free]
-            direction = blas.dsymv(1.0, self.inverse, gradient)
-            gain = gradient @ direction / 2
+            direction = self.inverse.times(gradient)
+            gain = float(gradient @ direction) / 2
             if 0 <= gain < max(tolerance, self._slack):
                 self.converged = True
                 return
@@ -166,7 +168,7 @@ class Ascent:
                     return
                 renew = True
                 continue
-            self._update(step * direction, gradient - following.gradient[free])
+            self.inverse.update(step * direction, gradient, following.gradient[free])
             self.move_to(following)
             age += 1
             renew = (gain > _FAR_GAIN and age >= self._patience) or age >= 100 + 5 * len(gradient)
@@ -176,8 +178,8 @@ class Ascent:
         gradient = self.point.gradient[self.objective.problem.free]
         if not len(gradient):
             return 0.0
-        self.use_curvature(self.objective.curvature(self.point))
-        return float(gradient @ blas.dsymv(0.5, self.inverse, gradient))
+        self.inverse = curvature_at(self.objective, self.point).inverse()
+        return float(gradient @ self.inverse.times(gradient) / 2)
 
     @property
     def _patience(self) -> int:
@@ -187,7 +189,7 @@ class Ascent:
     def use_curvature(self, curvature: FloatArray) -> None:
         """Start BFGS afresh from a curvature over all the parameters."""
         free = self.objective.problem.free
-        self.inverse = invert_curvature(curvature[np.ix_(free, free)])
+        self.inverse = DenseInverse(invert_curvature(curvature[np.ix_(free, free)]))
 
     def _line_search(
         self, direction: FloatArray, gain: float, resolution: float
@@ -208,26 +210,3 @@ class Ascent:
                 return trial, step
             step *= max(slope / (2 * (slope - rise)), 0.1)  # the top of the parabola through both
         return None, 0.0
-
-    def _update(self, move: FloatArray, slope_change: FloatArray) -> None:
-        bend = move @ slope_change
-        if bend <= 0:
-            # The objective is convex along the move, so the next one should be longer.
-            length = move @ self.point.gradient[self.objective.problem.free]
-            self.inverse = blas.dsyr(2 / length, move, a=self.inverse, overwrite_a=True)
-            return
-        image = blas.dsymv(1.0, self.inverse, slope_change)
-        other = (0.5 * (1 + slope_change @ image / bend) * move - image) / bend
-        self.inverse = blas.dsyr2(1.0, move, other, a=self.inverse, overwrite_a=True)
-
-
-def invert_curvature(curvature: FloatArray) -> FloatArray:
-    """Invert a matrix that is positive definite but for rounding error."""
-    factor, failed = linalg.lapack.dpotrf(curvature)
-    if not failed:
-        upper, _ = linalg.lapack.dpotri(factor, overwrite_c=True)
-        return np.asfortranarray(upper + np.triu(upper, 1).T)
-    scale = np.sqrt(np.abs(curvature.diagonal()))
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    vectors /= scale[:, None]
-    return np.asfortranarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T)

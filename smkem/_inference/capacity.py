@@ -7,13 +7,13 @@ from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.periodogram import resolution_problem
 from smkem._likelihood.recording import Recording
 from smkem._likelihood.stretches import Stretches
-from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._likelihood.whittle import MANY_CHANNELS, SpectralLikelihood
 
 MAX_STATES = 256
-MAX_PARAMETERS = 6500
+MAX_PARAMETERS = 13_000
+# With more coefficients than this only the spectral likelihood is fast enough.
+_MAX_EXACT_PARAMETERS = 6500
 AMPLE_ROWS, AMPLE_LENGTH = 1000, 32
-# From this many channels on, the exact likelihood of white noise is far the slower.
-_MANY_CHANNELS = 7
 # Trial effects are never forgotten, so the exact likelihood cannot compress longer trials.
 _LONG_TRIAL = 256
 _MANY_GAPS = 5
@@ -54,7 +54,18 @@ def order_problem(structure: Structure, recording: Recording) -> str | None:
             f"{needed} are needed beyond each trial's first {order}. Lower the order, drop "
             "channels, or bring more data."
         )
+    if channels**2 * order > _MAX_EXACT_PARAMETERS and not _suits_spectrum(recording):
+        return (
+            f"The model is too large for these data: {channels} channels at order {order} make "
+            f"{channels**2 * order} coefficients. More than {_MAX_EXACT_PARAMETERS} need the "
+            f"spectral likelihood, which takes {AMPLE_ROWS} rows in stretches of {AMPLE_LENGTH}, "
+            "few gaps and no exog. Reduce the channels or the order."
+        )
     return None
+
+
+def _suits_spectrum(recording: Recording) -> bool:
+    return recording.exog is None and is_ample(Stretches.of(recording))
 
 
 def is_ample(stretches: Stretches) -> bool:
@@ -81,7 +92,7 @@ def prefers_spectral(structure: Structure, spectral: SpectralLikelihood, masked_
     recording = spectral.recording
     if structure.is_white:
         is_long = recording.trial_effects and max(recording.lengths) > _LONG_TRIAL
-        is_slow = is_long or masked_rows >= _MANY_GAPS or structure.channels >= _MANY_CHANNELS
+        is_slow = is_long or masked_rows >= _MANY_GAPS or structure.channels >= MANY_CHANNELS
         # Least squares is all that it has for the mean, and regressors deserve better.
         if not is_slow or recording.exog is not None:
             return False

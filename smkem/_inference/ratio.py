@@ -10,19 +10,25 @@ mean, from which ``q^2`` cancels.
 A noise variance that the null model cannot identify gives the full model a whole family of
 directions in which to find a link, and the best of a family is too good. Such variances are held at
 the null's estimate in both fits.
+
+With many channels all refits share the full fit's curvature. Of very many links, those that its
+quadratic leaves far from significance get the ratio that it predicts; no link is found that way.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from smkem._components.structure import Parameters
-from smkem._estimation.ascent import Ascent, invert_curvature
+from smkem._estimation.ascent import Ascent
+from smkem._estimation.curvature import DenseInverse, is_interior, rough_covariance
 from smkem._estimation.fit import begin, fit
 from smkem._estimation.objective import Objective, Point, Problem
 from smkem._estimation.starts import Starts
-from smkem._inference.fitted import Fitted, rough_covariance
+from smkem._inference.fitted import Fitted
+from smkem._inference.quadratic import Quadratic
 from smkem._likelihood.recording import chunks
 from smkem._parallel import one_blas_thread, parallel_map
 from smkem._types import FloatArray, IntArray
@@ -30,9 +36,12 @@ from smkem._types import FloatArray, IntArray
 # The share of a noise variance's precision that the penalty supplies, above which it is held.
 _UNIDENTIFIED = 0.2
 _TOLERANCE = 1e-3
+_SHARED_TOLERANCE, _SHARED_PRECISION = 0.01, 0.01
 _ROUGH_TOLERANCE = 0.1
 # Up to this many channels, a link that looks real must also survive fresh starts of the null.
 _FRESH_START_CHANNELS = 6
+# Of more links than this, only those with a predicted p-value below the level are refitted.
+_ALL_REFITTED, _REFITTED_LEVEL = 100, 0.1
 _WIDE_GAP = 15
 
 
@@ -51,7 +60,6 @@ class _FullFit:
     point: Point
     covariance: FloatArray
     fresh_starts: list[FloatArray]
-    is_exact: bool = False  # whether the covariance is from the Hessian
 
     def guess(self, problem: Problem, reach: float) -> Ascent | None:
         """Stand at the top of the quadratic approximation, under the problem's further constraints.
@@ -66,7 +74,7 @@ class _FullFit:
         if point is None or self.point.value - point.value >= reach:
             return None
         inverse = (cov - regression @ cov[held])[np.ix_(free, free)]
-        return Ascent(objective, point, inverse=inverse.T)
+        return Ascent(objective, point, inverse=DenseInverse(inverse.T))
 
 
 def likelihood_ratios(
@@ -84,12 +92,18 @@ def likelihood_ratios(
         ratios: dict[int, Ratio] = {}
         pending = list(range(len(restrictions)))
         while pending:
-            # For many large refits the Hessian pays: each then takes a few steps, not a hundred.
-            exact = not small and fitted.problem.penalised and 50 * len(pending) > structure.size
-            full = _polished(objective, fitted.theta, fresh, exact)
-            groups = [pending[slice(*ends)] for ends in chunks(0, len(pending), 1 if small else 3)]
+            if small or not is_interior(fitted.problem):
+                task, batch = partial(_ratios, _polished(objective, fitted.theta, fresh)), 1
+            else:
+                shared = _SharedFit.of(fitted, objective)
+                if len(pending) > _ALL_REFITTED:
+                    guesses = {which: shared.predicted(restrictions[which]) for which in pending}
+                    ratios.update({which: ratio for which, ratio in guesses.items() if ratio})
+                    pending = [which for which in pending if not guesses[which]]
+                task, batch = partial(_shared_ratios, shared), 4
+            groups = [pending[slice(*ends)] for ends in chunks(0, len(pending), batch)]
             parts = parallel_map(
-                partial(_ratios, full),
+                task,
                 [[restrictions[which] for which in group] for group in groups],
                 description="Links",
                 n_jobs=n_jobs,
@@ -107,18 +121,74 @@ def likelihood_ratios(
     return [ratios[which] for which in range(len(restrictions))]
 
 
-def _polished(
-    objective: Objective, theta: FloatArray, fresh: list[FloatArray], exact: bool
-) -> _FullFit:
+@dataclass(frozen=True)
+class _SharedFit:
+    """A fit of many channels. What the data do not identify is judged once, from it."""
+
+    quadratic: Quadratic
+    unidentified: IntArray
+
+    @classmethod
+    def of(cls, fitted: Fitted, objective: Objective) -> "_SharedFit":
+        problem, covariance = fitted.problem, fitted.rough_covariance
+        point = fitted.point if objective is fitted.objective else objective.at_valid(fitted.theta)
+        if point.gradient @ covariance @ point.gradient > 20 * _TOLERANCE:  # it stopped early
+            ascent = Ascent(objective, point)
+            ascent.run(_TOLERANCE)
+            point, covariance = ascent.point, rough_covariance(objective, ascent.point)
+        pivots = _free_noise_pivots(problem)
+        weak = _from_penalty(problem, point.theta, pivots, covariance[pivots].T)
+        return cls(Quadratic.at(objective, point, covariance), weak)
+
+    def predicted(self, zeros: IntArray) -> Ratio | None:
+        """The ratio on the quadratic, if that is far from significant."""
+        quadratic, held = self.quadratic, self.unidentified
+        null, drop = quadratic.top(zeros, 0.0)
+        top, given_up = quadratic.top(held, null[held])
+        statistic = 2 * (self._lowered(null, drop) - self._lowered(top, given_up))
+        if not special.chdtrc(len(zeros), max(2 * drop, statistic)) > _REFITTED_LEVEL:
+            return None
+        return Ratio(max(statistic, 0.0), True, quadratic.objective.problem.structure.at(null))
+
+    def refitted(self, zeros: IntArray) -> Ratio:
+        quadratic, held = self.quadratic, self.unidentified
+        null = self._finished(quadratic.ascent(zeros, 0.0, quadratic.theta), len(zeros))
+        theta, drop = null.point.theta, quadratic.value - null.point.value
+        (top, given_up), converged = quadratic.top(held, theta[held]), null.converged
+        if drop > _WIDE_GAP * (2 + len(zeros)):  # as in `_ratio`
+            top, given_up = quadratic.theta, 0.0
+        elif drop < 0 or given_up > _ROUGH_TOLERANCE * max(1, drop / 10):
+            freed = quadratic.ascent(held, theta[held], theta)
+            if freed.point.value < null.point.value:
+                freed.move_to(null.point)
+            freed = self._finished(freed, 0)
+            top, given_up = freed.point.theta, quadratic.value - freed.point.value
+            converged = converged and freed.converged
+        statistic = 2 * (self._lowered(theta, drop) - self._lowered(top, given_up))
+        return Ratio(max(statistic, 0.0), converged, null.point.parameters)
+
+    def _lowered(self, theta: FloatArray, drop: float) -> float:
+        """A drop in the objective, as one with half of the penalty, up to a constant."""
+        penalty = self.quadratic.objective.problem.penalty
+        return drop + (penalty(theta)[0] / 2 if penalty else 0.0)
+
+    def _finished(self, ascent: Ascent, df: int) -> Ascent:
+        """Finely where the verdict could turn on it, and beyond to a small share of the ratio."""
+        ascent.rival, ascent.margin = self.quadratic.value, 4.0 + df / 2
+        ascent.share = _SHARED_PRECISION
+        ascent.run(_SHARED_TOLERANCE)
+        return ascent
+
+
+def _shared_ratios(shared: _SharedFit, restrictions: list[IntArray]) -> list[Ratio]:
+    return [shared.refitted(zeros) for zeros in restrictions]
+
+
+def _polished(objective: Objective, theta: FloatArray, fresh: list[FloatArray]) -> _FullFit:
     """The estimate may come from a fit that stopped early."""
     ascent = Ascent(objective, objective.at_valid(theta))
     ascent.run(_TOLERANCE)
-    covariance, free = rough_covariance(objective, ascent.point), objective.problem.free
-    if exact:
-        covariance[np.ix_(free, free)] = invert_curvature(
-            -objective.hessian(ascent.point, central=False)
-        )
-    return _FullFit(objective, ascent.point, covariance, fresh, exact)
+    return _FullFit(objective, ascent.point, rough_covariance(objective, ascent.point), fresh)
 
 
 def _ratios(full: _FullFit, restrictions: list[IntArray]) -> list[Ratio]:
@@ -128,8 +198,10 @@ def _ratios(full: _FullFit, restrictions: list[IntArray]) -> list[Ratio]:
 def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
     null = _null_fit(full, zeros)
     problem, theta = full.objective.problem, null.point.theta
-    curvature = null.objective.curvature(null.point)
-    held = _unidentified_noise(null, curvature)
+    held = zeros[:0]
+    if problem.penalised:
+        curvature = null.objective.curvature(null.point)
+        held = _unidentified_noise(null, curvature)
     top, converged = full.point, null.converged
     # Holding the noise takes a few units off the ratio, and a rough null is no guide to it.
     if null.rival - null.point.value > _WIDE_GAP * (2 + len(zeros)):
@@ -137,17 +209,15 @@ def _ratio(full: _FullFit, zeros: IntArray) -> Ratio:
     if len(held) or null.point.value > full.point.value:
         objective = replace(full.objective, problem=problem.holding(held, theta[held]))
         freed = None
-        if full.is_exact and len(held):
-            freed = full.guess(objective.problem, full.point.value - null.point.value)
-        if freed is None and problem.penalised:
+        if problem.penalised:
             freed = Ascent(objective, objective.at_valid(theta))
             freed.use_curvature(curvature)
-        freed = _finished(full, freed or begin(objective, theta, em=False))
+        freed = _finished(freed or begin(objective, theta, em=False))
         # Where the null is plainly false, its estimate may be too far from the full optimum.
         if len(held) and full.point.loglike - freed.point.loglike > 10:
             other = begin(objective, full.point.theta, em=False)
             other.run(_ROUGH_TOLERANCE)
-            freed = _finished(full, max(freed, other, key=_height))
+            freed = _finished(max(freed, other, key=_height))
         top, converged = freed.point, converged and freed.converged
     statistic = max(_half_penalised(problem, top) - _half_penalised(problem, null.point), 0.0)
     return Ratio(2 * statistic, converged, problem.structure.at(theta))
@@ -161,9 +231,8 @@ def _height(ascent: Ascent) -> float:
     return ascent.point.value
 
 
-def _finished(full: _FullFit, ascent: Ascent) -> Ascent:
-    # With the Hessian, the predicted gain is the true one and needs no margin.
-    ascent.run(10 * _TOLERANCE if full.is_exact else _TOLERANCE)
+def _finished(ascent: Ascent) -> Ascent:
+    ascent.run(_TOLERANCE)
     return ascent
 
 
@@ -171,9 +240,9 @@ def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
     """The best restricted fit. Only too poor a one can make a false link, so doubt buys starts."""
     objective = replace(full.objective, problem=full.objective.problem.holding(zeros))
     theta = full.point.theta
-    near = full.guess(objective.problem, (100 if full.is_exact else 10) + len(zeros))
+    near = full.guess(objective.problem, 10 + len(zeros))
     if near is not None and objective.problem.penalised:
-        ascents, others = [near], [] if full.is_exact else [theta]
+        ascents, others = [near], [theta]
     else:  # without a penalty the guess may be on a boundary, which begin steps away from
         ascents, others = [begin(objective, theta, em=False)], [near.point.theta] if near else []
     rival = full.point.value if full.point.expected is None else -np.inf
@@ -189,22 +258,33 @@ def _null_fit(full: _FullFit, zeros: IntArray) -> Ascent:
             ascents.append(begin(objective, start, em=False))
             ascents[-1].rival = rival
             ascents[-1].run(_ROUGH_TOLERANCE)
-    return _finished(full, max(ascents, key=_height))
+    return _finished(max(ascents, key=_height))
+
+
+def _free_noise_pivots(problem: Problem) -> IntArray:
+    pivots = problem.structure.noise_pivots
+    return np.asarray(pivots[problem.free[pivots]])
 
 
 def _unidentified_noise(null: Ascent, curvature: FloatArray) -> IntArray:
     problem = null.objective.problem
-    pivots = problem.structure.noise_pivots
-    pivots = pivots[problem.free[pivots]]
-    if problem.penalty is None or not len(pivots):
+    pivots, free = _free_noise_pivots(problem), problem.free
+    if not len(pivots):
+        return pivots
+    columns = np.zeros((len(free), len(pivots)))
+    columns[pivots, range(len(pivots))] = 1
+    columns[free] = np.linalg.solve(curvature[np.ix_(free, free)], columns[free])
+    return _from_penalty(problem, null.point.theta, pivots, columns)
+
+
+def _from_penalty(
+    problem: Problem, theta: FloatArray, pivots: IntArray, columns: FloatArray
+) -> IntArray:
+    """Those of the pivots that the penalty holds up, given their columns of the covariance."""
+    if problem.penalty is None:
         return pivots[:0]
-    free = problem.free
-    columns = np.linalg.solve(
-        curvature[np.ix_(free, free)], np.eye(len(free))[np.ix_(free, pivots)]
-    )
-    from_penalty = problem.penalty.curvature(null.point.theta)[free] @ columns**2
-    variances = columns[np.cumsum(free)[pivots] - 1, np.arange(len(pivots))]
-    return np.asarray(pivots[from_penalty > _UNIDENTIFIED * variances])
+    from_penalty = problem.penalty.curvature(theta) @ columns**2
+    return np.asarray(pivots[from_penalty > _UNIDENTIFIED * columns[pivots, range(len(pivots))]])
 
 
 def noise_ratio(fitted: Fitted, pivot: int) -> Ratio:

@@ -11,7 +11,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from smkem._components.structure import Parameters, Structure
+from smkem._components.structure import Parameters, Part, Structure
+from smkem._likelihood.implicit import ImplicitInformation, Slopes
 from smkem._likelihood.information import (
     Spectra,
     regular_inverse,
@@ -24,10 +25,23 @@ from smkem._likelihood.periodogram import Frequencies, Periodogram, periodogram
 from smkem._likelihood.recording import Recording
 from smkem._likelihood.stability import stability_barrier
 from smkem._likelihood.stretches import Stretches
-from smkem._types import FloatArray
+from smkem._spectral import spectral_radius
+from smkem._types import ComplexArray, FloatArray
 
+MANY_CHANNELS = 7
 # How near the unit circle a root may come freely, for each cycle per observation of the band.
 _ROOT_MARGIN = 0.004
+# Frequencies across a peak: for standard errors, and for the direction of a step.
+_FINE, _ROUGH = 1.6, 0.7
+
+
+def _seen_parts(structure: Structure) -> list[Part]:
+    """Those that the periodogram still holds."""
+    return [
+        part
+        for part in structure.parts
+        if part.span.stop > part.span.start and not part.component.lines
+    ]
 
 
 @dataclass(frozen=True)
@@ -40,37 +54,71 @@ class SpectralSample:
     def nobs(self) -> float:
         return 2 * float(self.periodogram.weights.sum())
 
-    def spectra(self, parameters: Parameters) -> Spectra:
-        """Of the parts that the periodogram still holds."""
-        return [
-            (part, parameters.spectrum(part, self.periodogram.grid))
-            for part in parameters.structure.parts
-            if part.span.stop > part.span.start and not part.component.lines
-        ]
+    def spectra(self, parameters: Parameters, freqs: FloatArray | None = None) -> Spectra:
+        """By default on the grid."""
+        freqs = self.periodogram.grid if freqs is None else freqs
+        parts = _seen_parts(parameters.structure)
+        return [(part, parameters.spectrum(part, freqs)) for part in parts]
 
     def evaluate(self, parameters: Parameters, *, moments: bool = False) -> Evaluation:
-        barrier, push = stability_barrier(parameters, _ROOT_MARGIN * self.periodogram.grid[-1])
-        seen, spectra = self.periodogram, self.spectra(parameters)
-        density = total_density(spectra)
+        structure, grid = parameters.structure, self.periodogram.grid
+        barrier, push = stability_barrier(parameters, _ROOT_MARGIN * grid[-1])
+        spectra = None
+        if structure.channels >= MANY_CHANNELS:
+            slopes = Slopes(parameters, _seen_parts(structure), grid)
+            loglike, slope = self._compare(density := slopes.density)
+            gradient = slopes.gradient(slope)
+        else:  # the information needs every derivative anyway, and for few channels they are small
+            spectra = self.spectra(parameters)
+            loglike, slope = self._compare(density := total_density(spectra))
+            gradient = spectral_gradient(structure.size, spectra, slope)
+        return Evaluation(parameters, loglike + barrier, gradient + push, (spectra, density, slope))
+
+    def _compare(self, density: ComplexArray) -> tuple[float, ComplexArray]:
+        """The log-likelihood of a spectrum on the grid, and its derivative by that spectrum."""
+        seen = self.periodogram
         expected = seen.expected(density)
         pivots = np.einsum("fii->fi", np.linalg.cholesky(expected)).real
         inverse = np.linalg.inv(expected)
         ratio = inverse @ seen.matrices
         terms = np.log(2 * np.pi * pivots**2).sum(axis=1) + np.einsum("fii->f", ratio).real
         slope = seen.on_grid((ratio @ inverse - inverse) * seen.weights[:, None, None])
-        gradient = spectral_gradient(parameters.structure.size, spectra, slope)
-        return Evaluation(
-            parameters,
-            float(barrier - seen.weights @ terms),
-            gradient + push,
-            (spectra, density, slope),
-        )
+        return float(-seen.weights @ terms), slope
 
     def information(self, evaluation: Evaluation) -> FloatArray:
         """As if nothing were blurred, which is a little too much."""
-        (spectra, density, _), seen = evaluation.work, self.periodogram
-        size, weights = evaluation.parameters.structure.size, seen.weights @ seen.even
+        parameters, seen = evaluation.parameters, self.periodogram
+        if parameters.structure.channels >= MANY_CHANNELS:
+            freqs, weights = self._quadrature(parameters, _FINE)
+            density = total_density(spectra := self.spectra(parameters, freqs))
+        else:
+            (spectra, density, _), weights = evaluation.work, seen.weights @ seen.even
+        size = parameters.structure.size
         return spectral_information(size, spectra, regular_inverse(density), weights)
+
+    def implicit_information(self, parameters: Parameters) -> ImplicitInformation:
+        """A rougher information that is never formed, to steer an ascent by."""
+        quadrature = self._quadrature(parameters, _ROUGH)
+        return ImplicitInformation(parameters, _seen_parts(parameters.structure), *quadrature)
+
+    def _quadrature(self, parameters: Parameters, nodes: float) -> tuple[FloatArray, FloatArray]:
+        """The fewest frequencies, with weights, that give the sharpest peak so many ``nodes``.
+
+        The midpoint rule on a rational spectrum is off by about ``exp(-pi * nodes)``.
+        """
+        seen, structure = self.periodogram, parameters.structure
+        grid, weights = seen.grid, seen.weights @ seen.even
+        width = (1 - spectral_radius(parameters.coefs)) / np.pi
+        edges = np.interp(np.arange(len(grid) + 1) - 0.5, np.arange(len(grid)), grid)
+        edges[[0, -1]] += edges[[0, -1]] - edges[[1, -2]]
+        places = edges * max(nodes / max(width, 1e-9), 32 + 4 * structure.order)
+        if not structure.is_white:  # its features are as narrow as their frequency is low
+            places += 6 * nodes * np.log(edges + 4 * grid[0])
+        count = int(places[-1] - places[0]) + 1
+        if count > 0.8 * len(grid):
+            return grid, weights
+        marks = np.interp(np.linspace(places[0], places[-1], 2 * count + 1), places, edges)
+        return marks[1::2], np.diff(np.interp(marks[::2], edges, np.cumsum([0, *weights])))
 
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
         return True

@@ -1,0 +1,79 @@
+"""Likelihood ratios for every link of a network."""
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from smkem import NoisyVAR
+from smkem._inference import capacity, ratio
+
+pytestmark = pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
+
+
+@pytest.fixture(scope="module")
+def fitted(network):
+    results = NoisyVAR(network[1], 2).fit()
+    return results, results.granger()
+
+
+def afresh(results):
+    """Results that have no tests stored."""
+    return results.model.fit(results.params)
+
+
+def test_the_links_of_a_network_are_found_by_likelihood_ratios(network, fitted):
+    table = fitted[1]
+    causing, caused = table.index.codes
+    is_real = network[0].coefs[0, caused, causing] != 0
+    assert table.attrs["test"] == "likelihood ratio"
+    assert (table["pvalue"][is_real] < 1e-4).all()
+    assert (table["pvalue"][~is_real] < 0.05).sum() <= 12  # of 100; by chance once in 700
+
+
+def test_a_ratio_is_that_of_two_separate_fits(fitted):
+    results, table = fitted
+    ranked = table.sort_values("statistic")
+
+    def half_penalised(fit):
+        point = fit._solution.fitted.point
+        return point.value + point.loglike
+
+    for (causing, caused), statistic in ranked["statistic"].iloc[[30, 80, 97, 99, 105]].items():
+        zeros = {f"L{lag}.{causing}.{caused}": 0 for lag in (1, 2)}
+        expected = half_penalised(results) - half_penalised(results.model.fit_constrained(zeros))
+        assert statistic == pytest.approx(expected, rel=0.04, abs=0.1)
+
+
+def test_predicting_the_small_ratios_changes_no_finding(fitted, monkeypatch):
+    results, table = fitted
+    monkeypatch.setattr(ratio, "_ALL_REFITTED", np.inf)
+    refitted = afresh(results).granger()
+    found = refitted["pvalue"] < 0.08
+    assert_allclose(table["statistic"][found], refitted["statistic"][found], rtol=1e-4)
+    assert (table["statistic"] != refitted["statistic"]).sum() > 50
+    assert_allclose(table["pvalue"], refitted["pvalue"], atol=0.05)
+
+
+@pytest.mark.parametrize("backend", ["loky", "dask"])
+def test_workers_give_the_same_numbers(fitted, backend):
+    results = fitted[0]
+    alone = afresh(results).granger(n_jobs=1)
+    if backend == "loky":
+        table = afresh(results).granger(n_jobs=2)
+    else:
+        distributed = pytest.importorskip("distributed")
+        options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+        with distributed.Client(host="127.0.0.1", **options), joblib.parallel_config("dask"):
+            table = afresh(results).granger(n_jobs=-1)
+    assert_allclose(table["statistic"], alone["statistic"], rtol=1e-9)
+
+
+def test_the_limits():
+    assert capacity.size_problem(64, 3) is None
+    rng = np.random.default_rng(0)
+    assert NoisyVAR(rng.normal(size=(20, 100, 64)), 3).k_ar == 3
+    with pytest.raises(ValueError, match=r"too large.*Reduce the channels"):
+        NoisyVAR(rng.normal(size=(20, 100, 64)), 4)
+    with pytest.raises(ValueError, match="need the spectral likelihood"):
+        NoisyVAR(rng.normal(size=(800, 64)), 3)
