@@ -5,24 +5,29 @@ from typing import Any
 
 from smkem._cli.terminal import add_out, add_seed, complain, paragraph
 
-_TRIALS, _POINTS = 100, 50
 _FIGURE = "granger.png"
+_RECORDING = (
+    "Simulating 100 trials of one second at 200 Hz. Y drives X at 40 Hz, and X does not drive Y. "
+    "Both are measured with 1/f noise, a noisy reference that they share, and 60 Hz mains."
+)
+_PAPER = (
+    "Simulating 100 trials of 50 points from the AR(1) system of Nalatore, Rangarajan and Ding. "
+    "Y drives X, X does not drive Y, and Y is measured with heavy noise."
+)
+_CAVEAT = "With noise this heavy, the data say more about a link's direction than about its size."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_out(parser.add_argument, "smkem-demo", "the figure")
     add_seed(parser.add_argument, "the simulation")
+    parser.add_argument("--paper", action="store_true", help="use the paper's AR(1) example")
 
 
 def run(args: argparse.Namespace) -> int:
     from smkem._report.output import check_destination, staged_folder
 
     check_destination(args.out, [_FIGURE])
-    introduction = (
-        f"Simulating {_TRIALS} trials of {_POINTS} points from the AR(1) system of Nalatore, "
-        "Rangarajan and Ding. Y drives X, X does not drive Y, and Y is measured with heavy noise."
-    )
-    print(paragraph(introduction), end="\n\n", flush=True)
+    print(paragraph(_PAPER if args.paper else _RECORDING), end="\n\n", flush=True)
 
     import matplotlib.pyplot as plt
 
@@ -30,22 +35,35 @@ def run(args: argparse.Namespace) -> int:
     from smkem._report.advice import collected_warnings
     from smkem.paper import reference_systems
 
-    truth = reference_systems()["paper AR(1)"]
-    data = truth.simulate(_POINTS, _TRIALS, rng=args.seed)
+    truth = reference_systems()["paper AR(1)"] if args.paper else _recorded_system()
+    data = truth.simulate(50 if args.paper else 200, 100, rng=args.seed)
     with collected_warnings() as notices:
-        results = NoisyVAR(data, truth.k_ar, fs=truth.fs).fit()
+        results = NoisyVAR(data, truth.k_ar if args.paper else None, fs=truth.fs).fit()
         comparison = _comparison(truth, results)
-        figure = results.plot_granger(truth=truth)
+        bands = None if args.paper else results.granger_bands(rng=args.seed)
+        figure = results.plot_granger(bands, truth=truth)
         with staged_folder(args.out) as folder:
             figure.savefig(folder / _FIGURE, dpi=150)
         plt.close(figure)
-    caveat = (
-        "With noise this heavy, the data say more about a link's direction than about its size."
-    )
-    print(comparison, caveat, f"Figure: {args.out / _FIGURE}", sep="\n\n", flush=True)
+    used = results.assumptions["used"]
+    remark = f"Found from the data alone: order {used['order']}, and as noise {used['noise']}."
+    remark = _CAVEAT if args.paper else paragraph(remark)
+    print(comparison, remark, f"Figure: {args.out / _FIGURE}", sep="\n\n", flush=True)
     for notice in notices:
         complain("warning", notice.message)
     return 0
+
+
+def _recorded_system() -> Any:
+    """The reference oscillator, under noise that has about as much variance as the signal."""
+    from smkem._process import NoisyVARProcess
+    from smkem.noise import Colored, Common, Line
+
+    # Each corner is about three times the last, and the power falls threefold there: 1/f.
+    pink = Colored(variance=[3, 3], corners=[1, 3, 9, 27, 70], steps=[1.1] * 5)
+    noise = [pink, Common(loadings=1), Line(60, variance=0.5)]
+    coefs = [[[0.55, 0.25], [0, 0.55]], [[-0.8, 0], [0, -0.8]]]
+    return NoisyVARProcess(coefs, [1, 1], noise=noise, names=["X", "Y"], fs=200)
 
 
 def _comparison(truth: Any, results: Any) -> str:

@@ -257,6 +257,18 @@ def test_demo(tmp_path, monkeypatch):
     rows = [re.split(r"\s{2,}", line.strip()) for line in done.out.splitlines()]
     assert ["From Y to X", "link", "link", "link"] in rows
     assert ["From X to Y", "no link", "link", "no link"] in rows
+    truth, plain, corrected = map(float, next(r for r in rows if r[0].startswith("peak"))[1:])
+    assert abs(corrected - truth) < abs(plain - truth) / 3
+    assert "line at 60" in " ".join(done.out.split())
+    assert Path("smkem-demo/granger.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_of_the_paper(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = command("demo", "--paper")
+    rows = [re.split(r"\s{2,}", line.strip()) for line in done.out.splitlines()]
+    assert ["From Y to X", "link", "link", "link"] in rows
+    assert ["From X to Y", "no link", "link", "no link"] in rows
     truth, plain, corrected = map(float, next(r for r in rows if r[0] == "Granger causality")[1:])
     assert truth == 2.373
     assert abs(corrected - truth) < abs(plain - truth)

@@ -1,0 +1,36 @@
+"""Every name and argument that has been released is still there, and is called in the same way.
+
+``released.json`` holds `public_names.signatures` of the released version. Entries are only added.
+"""
+
+import json
+from pathlib import Path
+
+import public_names
+
+RELEASED = json.loads((Path(__file__).parent / "released.json").read_text())
+# Defaults that have become None, which means the old value wherever that is still the right one.
+NOW_UNSET = {
+    "smkem.NoisyVAR": "KEYWORD_ONLY noise_cov_type",
+    "smkem.NoisyVARResults.granger_bands": "KEYWORD_ONLY method",
+}
+
+
+def test_no_released_name_is_gone():
+    assert sorted(set(RELEASED) - set(public_names.signatures())) == []
+
+
+def test_released_calls_still_bind():
+    current, broken = public_names.signatures(), {}
+    for name, released in RELEASED.items():
+        old = [
+            f"{NOW_UNSET[name]} = None" if entry.startswith(NOW_UNSET.get(name, "?")) else entry
+            for entry in released
+        ]
+        new = current.get(name, [])
+        positional = [entry for entry in old if entry.startswith("POSITIONAL")]
+        added = [entry for entry in new if entry not in old and not entry.startswith("VAR")]
+        is_kept = new[: len(positional)] == positional and set(old) <= set(new)
+        if not (is_kept and all(" = " in entry for entry in added)):
+            broken[name] = new
+    assert broken == {}
