@@ -32,6 +32,7 @@ from smkem._types import Band
 ROWS_FOR_VARIANCE = 500
 # Rows after a shock that are left out with it when the order is chosen.
 _AFTERMATH = 2
+_LONG_STRETCH = 64
 
 
 @dataclass(frozen=True)
@@ -276,7 +277,11 @@ class Settler:
         if options.order is None:
             if scan is None:
                 chosen = likelihood_for(
-                    self.specification, self._structure(), self._calm, self.adjustments
+                    self.specification,
+                    self._structure(),
+                    self._calm,
+                    self.adjustments,
+                    self.assumptions,
                 )
                 largest = self._largest(chosen)
                 scan = order.scan_orders(
@@ -335,12 +340,22 @@ def likelihood_for(
     structure: Structure,
     recording: Recording,
     adjustments: Adjustments,
+    assumptions: dict[str, Assumption],
 ) -> Likelihood:
     """The spectral likelihood where it is needed, or faster and as good; else the exact one."""
     spectral = SpectralLikelihood(recording, specification.frequencies)
     masked = (
         sum(outlier.is_fault for outlier in adjustments.outliers) * specification.masks_outliers
     )
+    # Choosing the noise was done on it, and long stretches lose little to the taper.
+    is_chosen = assumptions["noise"].source == "chosen" and recording.exog is None
+    is_long = is_chosen and spectral.stretches.typical_length >= _LONG_STRETCH
+    if (
+        is_long
+        and capacity.is_ample(spectral.stretches)
+        and not capacity.fit_problem(structure, spectral)
+    ):
+        return spectral
     if specification.is_filtered or capacity.prefers_spectral(structure, spectral, masked):
         return spectral
     return ExactLikelihood(recording)

@@ -90,8 +90,8 @@ class Setup:
         """By name, or else the one that suits the model."""
         specification = self.specification
         if name is None:
-            adjustments = self.settled.adjustments
-            name = likelihood_for(specification, self.structure, self.recording, adjustments).name
+            found = self.settled.adjustments, self.settled.assumptions
+            name = likelihood_for(specification, self.structure, self.recording, *found).name
         if name == "exact" and specification.is_filtered:
             raise ValueError(
                 "The exact likelihood sees every frequency, so it cannot fit a band. Use "

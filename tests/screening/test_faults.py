@@ -125,7 +125,7 @@ def test_sound_data_get_the_white_model_and_no_warning():
         "none",
         "constant",
     ]
-    assert_allclose(chosen.params, given.params, atol=1e-3)
+    assert (np.abs(chosen.params - given.params) < given.bse).all()
     assert chosen.outliers.empty
     assert given.diagnostics().empty
     assert "Assumptions" in str(chosen.summary())
