@@ -1,7 +1,11 @@
-"""The examples, a small cut of each study, and the code in the README and the manual."""
+"""The examples, a small cut of each study, and the code in the README and the docstrings."""
 
+import contextlib
+import doctest
+import io
 import re
 import runpy
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -9,22 +13,33 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import smkem
+
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_code_in_the_documentation_runs(page, tmp_path, monkeypatch):
+def test_code_in_the_readme_runs(tmp_path, monkeypatch):
+    """The manual's is run when it is built."""
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in blocks(page):
-        exec(compile(block, str(page), "exec"), namespace)
+    text = (ROOT / "README.md").read_text("utf-8")
+    (code,) = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    (shown,) = re.findall(r"^```text\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(compile(code, "README.md", "exec"), {})
     plt.close("all")
+    assert re.sub(r"[\d.]+", "", printed.getvalue()).split() == re.sub(r"[\d.]+", "", shown).split()
+
+
+@pytest.mark.parametrize(
+    "name", ["NoisyVAR", "NoisyVARProcess", "NoisyVARResults", "compare", "noise"]
+)
+def test_the_examples_in_the_docstrings_run(name):
+    member, runner = getattr(smkem, name), doctest.DocTestRunner()
+    for part in [getattr(member, each) for each in member.__all__] if name == "noise" else [member]:
+        for test in doctest.DocTestFinder().find(part, globs={name: member}):
+            runner.run(test)
+    assert (runner.failures, runner.tries > 0) == (0, True)
 
 
 def run_example(name, folder, monkeypatch):
@@ -67,6 +82,18 @@ def test_a_cut_of_the_calibration_study():
         assert percent(row["order chosen"]) < 40
         assert percent(row["plain VAR"]) >= 90
         assert percent(row["power, chosen"]) == 100
+
+
+def test_the_level_holds_under_coloured_and_shared_noise():
+    """Sixty absent links have statistics with a mean of 2, give or take 0.26, if the level holds.
+
+    The bounds fail 1 run in 200 at a level of 5%, and 4 in 5 at a level of 15%.
+    """
+    arguments = "--datasets", "30", "--only", "trials: pink", "trials: pink and shared"
+    rows = study("flexible.py", *arguments).values()
+    assert statistics.mean(float(row["mean statistic"]) for row in rows) < 2.8
+    assert statistics.mean(percent(row["false links"]) for row in rows) < 15
+    assert min(percent(row["power"]) for row in rows) >= 95
 
 
 def test_a_cut_of_the_accuracy_study():

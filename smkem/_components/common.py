@@ -38,6 +38,13 @@ class Common(Component):
         Its size in a `NoisyVARProcess`. A `NoisyVAR` estimates it, and the colour too.
     steps, ar : list of float, optional
         Its colour in a `NoisyVARProcess`, as in `Colored`; white by default.
+
+    Examples
+    --------
+    >>> import smkem
+    >>> reference = smkem.noise.Common(loadings=[1, 2])
+    >>> smkem.NoisyVARProcess([[0.4, 0.6], [0, 0.9]], [1, 1], noise=[reference]).noise_cov.tolist()
+    [[1.0, 2.0], [2.0, 4.0]]
     """
 
     colored: bool = True

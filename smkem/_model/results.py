@@ -34,6 +34,20 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         Labelled if the data was, as in statsmodels.
     nobs, n_trials, df_model : int
         Rows in all trials, trials, and free parameters.
+
+    References
+    ----------
+    Barnett and Seth (2015), for Granger causality from a state-space model.
+
+    Examples
+    --------
+    >>> import smkem
+    >>> system = smkem.paper.reference_systems()["oscillator"]
+    >>> results = smkem.NoisyVAR(system.simulate(50, trials=100, rng=0), 2, fs=200).fit()
+    >>> results.granger()["verdict"]["Y", "X"]
+    'link'
+    >>> round(results.granger_spectrum()["Y", "X"].idxmax())
+    40
     """
 
     # The model's class, which its own module supplies, since that imports this one.

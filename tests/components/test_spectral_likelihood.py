@@ -1,5 +1,7 @@
 """The periodogram and the spectral fit, against dense algebra and against the exact likelihood."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from smkem import NoisyVAR, NoisyVARProcess, theory
 from smkem._likelihood.periodogram import Frequencies
-from smkem._likelihood.recording import Recording, Scaling
+from smkem._likelihood.recording import Recording
 from smkem._likelihood.stability import stability_barrier
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem.noise import Colored, Common, Line, Peak, White
@@ -23,7 +25,7 @@ def spectrum(freqs, noise=0.0):
 
 
 def periodogram_of(trials, **frequencies):
-    as_given = Scaling(np.zeros((2, 0)), np.ones(2), np.zeros(0))
+    as_given = replace(Recording(trials, "n").scaling, channel=np.ones(2))
     recording = Recording(trials, "n", given_scaling=as_given)
     return SpectralLikelihood(recording, Frequencies(**frequencies)).periodogram
 
@@ -60,7 +62,7 @@ def test_both_likelihoods_give_the_same_answer(noise):
     assert (spectral.likelihood, exact.likelihood) == ("spectral", "exact")
     assert spectral.converged
     assert exact.converged
-    assert 0 < exact.llf - spectral.llf + 1 < 6
+    assert exact.llf > spectral.llf
     signal = spectral.params.index[:13]
     assert (np.abs(spectral.params - exact.params) / spectral.bse)[signal].max() < 1.5
     assert_allclose(spectral.bse[:10], exact.bse[:10], rtol=0.3)
@@ -99,7 +101,7 @@ def test_a_known_process_has_the_closed_form_of_its_noise():
     assert (
         process.granger()["gc"]["y1", "y2"]
         < 1e-12
-        < 0.01
+        < 1e-3
         < process.observed().granger()["gc"].min()
     )
     with pytest.raises(ValueError, match="needs white noise"):

@@ -120,7 +120,7 @@ def test_format_1_without_data_is_migrated():
 
 def test_threads_leave_the_blas_limit_and_the_warning_filters_alone():
     def threads():
-        return [pool["num_threads"] for pool in threadpool_info()]
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 

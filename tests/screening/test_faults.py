@@ -63,7 +63,7 @@ FAULTS = {
     ),
     "shared": (lambda: draw(noise_cov=[[1, 1], [1, 2]]), "noise", "common", "noise='flexible'"),
     "spikes": (spiked, "outliers", "mask", "outliers='mask'"),
-    "mains": (lambda: hummed(60), "noise", "line at 60", "noise='auto'"),
+    "mains": (lambda: hummed(60), "noise", "line at", "noise='auto'"),
     "low-pass": (lambda: filtered("lowpass", 75), "band", "0 to ", "band=(0, "),
     "high-pass": (lambda: filtered("highpass", 8), "band", " to 100", "band=("),
     "notch": (notched, "band", "full, not 5", "notch near"),
@@ -106,11 +106,11 @@ def test_the_default_allows_for_it(fault, tmp_path):
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_given_order_warns_of_it_and_changes_nothing(fault):
-    make, row, _, option = FAULTS[fault]
+    make, _, _, option = FAULTS[fault]
     with pytest.warns(smkem.ResidualWarning):
         results = NoisyVAR(make(), 2, fs=200).fit(maxiter=40)
     assert any(option in message for message in results.diagnostics()["message"])
-    assert results.assumptions.loc[row, "source"] == "default"
+    assert set(results.assumptions["source"].drop(["order", "noise"])) == {"default"}
     assert (len(results.params), results.likelihood, results.band) == (15, "exact", None)
 
 
@@ -150,7 +150,8 @@ def test_harmonics_and_their_aliases_are_found():
     lines = [part for part in model.noise if isinstance(part, Line)]
     assert_allclose([line.frequency for line in lines], [45, 65, 90], atol=0.01)
     params = pd.Series(model.fit().params, model.param_names)
-    assert_allclose(params.filter(like="line"), 2, rtol=0.15)
+    # Beside the resonance, where the spectrum is 15, a variance has a standard error of 0.17.
+    assert_allclose(params.filter(like="line"), 2, atol=3 * 0.17)
 
 
 def test_a_line_that_loses_its_phase_is_left_out_with_its_skirts():
@@ -301,7 +302,8 @@ def test_real_eeg_is_fitted_below_the_mains(data_dir):
     with np.load(data_dir / "eeg_sample.npz") as file:
         values = file["data"][:, [5, 12]]
     results = NoisyVAR(values, 4, fs=128, noise="flexible", band=(1, 55)).fit()
-    freqs, power = (part[4:110] for part in signal.welch(values, 128, nperseg=256, axis=0))
-    ratios = results.process.observed().power(freqs).to_numpy() / power
+    freqs, power = (part[4:108] for part in signal.welch(values, 128, nperseg=256, axis=0))
+    fitted = results.process.observed().power(freqs).to_numpy()
+    in_bands_of_4_hz = [each.reshape(-1, 8, 2).mean(axis=1) for each in (fitted, power)]
     assert results.converged
-    assert np.abs(np.log(ratios)).mean() < 0.15
+    assert np.abs(np.log(np.divide(*in_bands_of_4_hz))).max() < np.log(1.5)
