@@ -85,7 +85,7 @@ def _add_model_options(group: Any) -> None:
     add(
         "--test",
         choices=["lr", "wald", "bootstrap"],
-        help="the test of each link (default: lr, or wald if that would take too long)",
+        help="the test of each link (default: lr)",
     )
     add(
         "--alpha",

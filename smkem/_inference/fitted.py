@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from smkem._components.structure import Parameters
-from smkem._estimation.ascent import invert_curvature
+from smkem._estimation.curvature import rough_covariance
 from smkem._estimation.objective import Objective, Point, Problem
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.whittle import SpectralLikelihood
@@ -54,13 +54,6 @@ class Fitted:
         with one_blas_thread():
             hessian = self.objective.hessian(self.point)
             return _embedded(invert_information(-hessian), self.problem.free)
-
-
-def rough_covariance(objective: Objective, point: Point) -> FloatArray:
-    free = objective.problem.free
-    if not free.any():
-        return np.zeros((len(free), len(free)))
-    return _embedded(invert_curvature(objective.curvature(point)[np.ix_(free, free)]), free)
 
 
 def _embedded(matrix: FloatArray, free: BoolArray) -> FloatArray:

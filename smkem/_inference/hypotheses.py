@@ -16,8 +16,6 @@ from smkem._parallel import one_blas_thread
 from smkem._types import FloatArray, IntArray, Seed
 
 KINDS = {"lr": "likelihood ratio", "wald": "Wald", "bootstrap": "parametric bootstrap"}
-# About five minutes of refits, in the units of `affordable_kind`.
-_REFIT_BUDGET = 2.5e9
 # Beyond this many parameters the Wald test takes the Fisher information, not the Hessian.
 _HESSIAN_PARAMETERS = 400
 # Up to this many channels every restricted fit is compared with the full one, and beyond it those
@@ -52,12 +50,6 @@ class Outcome:
             return float(np.append(np.sort(self.null_draws), np.inf)[rank - 1])
         tail = min(2 * level, 1) if self.on_boundary else level
         return float(stats.chi2.isf(tail, self.df))
-
-
-def affordable_kind(fitted: Fitted, tests: int, refits: int) -> str:
-    """``"lr"``, unless so many ``refits`` for each of the tests would take too long."""
-    cost = fitted.objective.sample.cost(fitted.problem.structure)
-    return "lr" if tests <= 20 or tests * refits * cost <= _REFIT_BUDGET else "wald"
 
 
 def sims_factor(fitted: Fitted) -> float:

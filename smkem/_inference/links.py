@@ -161,8 +161,7 @@ class LinkTests:
         positions = [problem.structure.link_positions(*link) for link in links]
         # A link that the fit held at zero is absent by assumption, and has no test.
         tested = [n for n, zeros in enumerate(positions) if (problem.fixed[zeros] != 0).any()]
-        refits = 2 if self._further_lag else 1
-        kind = kind or hypotheses.affordable_kind(self.fitted, len(tested), refits)
+        kind = kind or "lr"
         outcomes = self.outcomes([positions[n] for n in tested], kind, effort)
         numbers = np.tile([np.nan, 0, np.nan], (len(links), 1))
         unchecked = np.full(len(links), np.nan)

@@ -35,9 +35,6 @@ class Sample(Protocol):
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
         """Whether the statistics are still sufficient at these parameters."""
 
-    def cost(self, structure: Structure) -> float:
-        """About how many operations an evaluation takes."""
-
 
 class Likelihood(Protocol):
     """A recording, seen in the time domain or in the frequency domain."""

@@ -123,9 +123,6 @@ class SpectralSample:
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
         return True
 
-    def cost(self, structure: Structure) -> float:
-        return len(self.periodogram.grid) * structure.channels**3 * (structure.order + 5)
-
 
 class SpectralLikelihood:
     """A recording's periodogram on some frequencies."""

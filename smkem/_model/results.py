@@ -258,8 +258,7 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         Parameters
         ----------
         kind : {"lr", "wald", "bootstrap"}, optional
-            As in `test_causality`. By default the likelihood ratio, or Wald where a refit for each
-            link would take too long; ``attrs["test"]`` of the table says which.
+            As in `test_causality`. By default the likelihood ratio.
         alpha : float
             The level at which ``verdict`` reads the adjusted p-values.
         adjust : {"holm", "bonferroni", "fdr_bh", "fdr_by", None}

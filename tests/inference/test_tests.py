@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.api import VAR
 
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import hypotheses, ratio
+from smkem._inference import ratio
 from smkem.paper import reference_systems
 
 SYSTEMS = reference_systems()
@@ -89,12 +89,11 @@ def test_the_route_for_many_channels_gives_the_same_statistics(chain, monkeypatc
     assert_allclose(chain.model.fit().granger()["statistic"], usual, rtol=0.01, atol=0.1)
 
 
-def test_where_refits_would_not_finish_the_table_says_so(monkeypatch):
-    monkeypatch.setattr(hypotheses, "_REFIT_BUDGET", 0)
+def test_the_table_says_when_its_tests_are_wald():
     system = NoisyVARProcess(0.7 * np.eye(6), np.ones(6), np.ones(6))
     results = NoisyVAR(system.simulate(20, 100, rng=0), 1).fit()
-    assert results.granger().attrs["test"] == "Wald"
-    assert "Wald" in str(results.granger_summary())
+    assert results.granger(kind="wald").attrs["test"] == "Wald"
+    assert "Wald" in str(results.granger_summary(kind="wald"))
 
 
 def test_the_bootstrap_tells_a_real_link_from_an_absent_one():

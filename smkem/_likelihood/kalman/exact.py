@@ -83,13 +83,6 @@ class ExactSample:
             ) + np.kron(rough, self.regressor_roughness / 2)
         return information
 
-    def cost(self, structure: Structure) -> float:
-        states = structure.states
-        steps = [(batch.length, batch.columns) for batch in self.batches]
-        if self.windows is not None:
-            steps.append((2 * self.windows.past, structure.channels))
-        return sum(length * (states**2 * (states + columns) + 2000) for length, columns in steps)
-
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
         """Whether the log-likelihood at these parameters is exact or, ``roughly``, nearly so."""
         if self.windows is None:
