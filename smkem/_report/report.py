@@ -2,7 +2,9 @@
 
 import math
 import platform
+import re
 from dataclasses import asdict, dataclass
+from html import escape
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -96,6 +98,7 @@ class Report:
             "size": _size,
             "pvalue": _pvalue,
             "setting": _setting,
+            "flags": _with_flags,
             "records": _records,
             "time": time_text,
             # The library escapes the names in these.
@@ -156,6 +159,11 @@ def _plain(record: dict[str, Any]) -> dict[str, Any]:
         return value if isinstance(value, int | str | tuple | None) else time_text(value)
 
     return {key: plain(value) for key, value in record.items()}
+
+
+def _with_flags(text: str) -> str:
+    """Escaped, with each flag kept on one line."""
+    return re.sub(r"--[a-z][a-z-]*", r"<span class=flag>\g<0></span>", escape(text))
 
 
 def _size(value: float) -> str:
