@@ -15,6 +15,7 @@ Outcome = TypeVar("Outcome")
 # Work that ends sooner than this many seconds draws no bar unless one is asked for.
 _BAR_DELAY = 1.0
 _LINE_INTERVAL = 10.0
+_LIMIT_OWNER = threading.RLock()
 
 
 class _PlainProgress:
@@ -60,28 +61,18 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-class _SharedLimit:
-    """The limit is the whole process's: the first thread in sets it and the last out lifts it."""
-
-    lock = threading.Lock()
-    holders = 0
-    limiter: Any = None
-
-
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread: these matrices are small, and threads only fight over them."""
-    with _SharedLimit.lock:
-        if not _SharedLimit.holders:
-            _SharedLimit.limiter = _thread_pools().limit(limits=1, user_api="blas")
-        _SharedLimit.holders += 1
-    try:
+    # The limit is the whole process's. A second thread would save the first one's, and restore it.
+    if not _LIMIT_OWNER.acquire(blocking=False):
         yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _SharedLimit.lock:
-            _SharedLimit.holders -= 1
-            if not _SharedLimit.holders:
-                _SharedLimit.limiter.restore_original_limits()
+        _LIMIT_OWNER.release()
 
 
 def worker_count(n_jobs: int | None) -> int:

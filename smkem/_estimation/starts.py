@@ -5,8 +5,10 @@ from scipy import linalg
 
 from smkem._components.signal import by_lag
 from smkem._components.structure import Structure
+from smkem._estimation.background import split_background
 from smkem._estimation.objective import Problem
 from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._spectral import spectral_radius
 from smkem._types import FloatArray
 
@@ -17,7 +19,7 @@ class Starts:
     """Starts for one structure, which differ in how much of each channel they call noise."""
 
     def __init__(self, structure: Structure, likelihood: Likelihood) -> None:
-        self.structure = structure
+        self.structure, self._likelihood = structure, likelihood
         values, vectors = np.linalg.eigh(likelihood.lagged_covariance(structure.order))
         floor = max(-values[0], 1e-10 * values[-1])
         self.covariance = (vectors * np.maximum(values, floor)) @ vectors.T
@@ -30,13 +32,28 @@ class Starts:
 
     def with_noise(self, shares: float | FloatArray) -> FloatArray:
         """The start whose noise is these shares of the most that the data leave room for."""
-        structure, channels = self.structure, self.structure.channels
+        structure = self.structure
         noise = self.ceiling * shares
         if structure.noisy:
             everywhere = np.diag(np.tile(noise, structure.order + 1))
             crowding = linalg.eigvalsh(everywhere, self.covariance)[-1]
             noise *= np.max(shares) / crowding
         signal = self.covariance - np.diag(np.tile(noise, structure.order + 1))
+        return self._from_signal(signal, noise)
+
+    def with_background(self) -> list[FloatArray]:
+        """The start whose coloured noise lies under each spectrum, if the background is steep."""
+        structure, likelihood = self.structure, self._likelihood
+        if not isinstance(likelihood, SpectralLikelihood):
+            return []
+        if (split := split_background(structure, likelihood)) is None:
+            return []
+        colored, rest = split
+        theta = self._from_signal(rest.lagged_covariance(structure.order), self.ceiling / 2)
+        return [np.where(np.isnan(colored), theta, colored)]
+
+    def _from_signal(self, signal: FloatArray, noise: FloatArray) -> FloatArray:
+        structure, channels = self.structure, self.structure.channels
         cross = signal[channels:, :channels]
         stacked = np.asarray(np.linalg.solve(signal[channels:, channels:], cross).T)
         sigma = signal[:channels, :channels] - stacked @ cross
@@ -44,7 +61,12 @@ class Starts:
 
     def first(self) -> list[FloatArray]:
         """The starts that every fit tries."""
-        return [self.with_noise(share) for share in ((0.8, 0.15) if self.structure.noisy else (0,))]
+        shares = (0.8, 0.15) if self.structure.noisy else (0,)
+        return [*self.with_background(), *(self.with_noise(share) for share in shares)]
+
+    def single(self) -> FloatArray:
+        """The start to take where there is time for one."""
+        return (self.with_background() or [self.with_noise(0.6)])[0]
 
     def further(self) -> list[FloatArray]:
         """Starts for when optima compete: which channel holds the noise is what they dispute."""

@@ -48,7 +48,7 @@ class FurtherLag:
     def _refitted(self) -> Fitted:
         likelihood = self._fitted.likelihood
         with one_blas_thread():
-            fresh = Starts(self._longer, likelihood).with_noise(0.6)
+            fresh = Starts(self._longer, likelihood).single()
             starts = [self._lengthened(self._fitted.theta, 0.0), fresh]
             estimate = fit(self._problem, likelihood, starts=starts, tolerance=0.01, warm=True)
         return Fitted(self._problem, estimate.theta, likelihood)

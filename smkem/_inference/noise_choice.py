@@ -68,7 +68,7 @@ def choose_noise(
     rivals = []
     for lags in near:
         structure = largest.with_order(lags)
-        start = Starts(structure, likelihood).with_noise(0.6)
+        start = Starts(structure, likelihood).single()
         problem = Problem.unconstrained(structure, True)
         rivals.append(
             fit(
@@ -106,7 +106,7 @@ def _reconsidered(scan: order.Scan, likelihood: SpectralLikelihood) -> order.Sca
     for other in [*others, peaks.without_peaks(structure)]:
         if other == estimates[other.order - 1].problem.structure:
             continue
-        start = Starts(other, likelihood).with_noise(0.6)
+        start = Starts(other, likelihood).single()
         starts = [other.carried(structure, best.theta, start), start]
         problem = Problem.unconstrained(other, True)
         rival = fit(problem, likelihood, starts=starts, tolerance=order.TOLERANCE, warm=True)

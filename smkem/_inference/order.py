@@ -148,7 +148,7 @@ def _fresh_ascent(task: tuple[Objective, FloatArray]) -> FloatArray:
 
 
 def _fresh_task(structure: Structure, likelihood: Likelihood) -> tuple[Objective, FloatArray]:
-    start = Starts(structure, likelihood).with_noise(0.6)
+    start = Starts(structure, likelihood).single()
     sample = likelihood.sample_for(structure.at(start), margin=1)
     return Objective(Problem.unconstrained(structure, True).under(likelihood), sample), start
 
@@ -205,7 +205,7 @@ def _estimates_by_order(
 def _first_two(problem: Problem, likelihood: Likelihood) -> tuple[Estimate, Estimate]:
     """Fresh fits at orders 1 and 2. The first is often plainly wrong, and then slow to finish."""
     longer = Problem.unconstrained(problem.structure.with_order(2), True)
-    starts = [Starts(each.structure, likelihood).with_noise(0.6) for each in (problem, longer)]
+    starts = [Starts(each.structure, likelihood).single() for each in (problem, longer)]
     rival = fit(longer, likelihood, starts=starts[1:], tolerance=TOLERANCE)
     estimate = fit(problem, likelihood, starts=starts[:1], tolerance=TOLERANCE, rival=rival.value)
     return estimate, rival

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from smkem._components.structure import Structure
+from smkem._likelihood.interface import block_toeplitz
 from smkem._likelihood.recording import CHUNK_ROWS
 from smkem._likelihood.stretches import SHORTEST, Stretches
 from smkem._types import Band, BoolArray, ComplexArray, FloatArray
@@ -71,6 +72,14 @@ class Periodogram:
     def expected(self, density: ComplexArray) -> ComplexArray:
         """The bins' expectation under a spectrum that is given on the grid."""
         return _blurred(self.even, self.odd, density)
+
+    def lagged_covariance(self, order: int) -> FloatArray:
+        """Of the spectrum that goes on level from each bin to the next, and beyond the band."""
+        freqs, lags = self.freqs, np.arange(order + 1)[:, None]
+        edges = np.concatenate([[0], (freqs[1:] + freqs[:-1]) / 2, [0.5]])
+        widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        weights = 2 * widths * np.sinc(lags * widths) * np.exp(2j * np.pi * lags * middles)
+        return block_toeplitz(np.tensordot(weights, self.matrices, 1).real)
 
     def on_grid(self, slope: ComplexArray) -> ComplexArray:
         """The adjoint of `expected`."""

@@ -20,7 +20,7 @@ from smkem._likelihood.information import (
     spectral_information,
     total_density,
 )
-from smkem._likelihood.interface import Evaluation, block_toeplitz
+from smkem._likelihood.interface import Evaluation
 from smkem._likelihood.periodogram import Frequencies, Periodogram, periodogram
 from smkem._likelihood.recording import Recording
 from smkem._likelihood.stability import stability_barrier
@@ -159,9 +159,4 @@ class SpectralLikelihood:
         return held
 
     def lagged_covariance(self, order: int) -> FloatArray:
-        """Of the spectrum that goes on level from each bin to the next, and beyond the band."""
-        freqs, lags = self.periodogram.freqs, np.arange(order + 1)[:, None]
-        edges = np.concatenate([[0], (freqs[1:] + freqs[:-1]) / 2, [0.5]])
-        widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
-        weights = 2 * widths * np.sinc(lags * widths) * np.exp(2j * np.pi * lags * middles)
-        return block_toeplitz(np.tensordot(weights, self.periodogram.matrices, 1).real)
+        return self.periodogram.lagged_covariance(order)

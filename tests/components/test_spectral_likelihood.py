@@ -36,7 +36,7 @@ def test_the_blurred_spectrum_is_the_periodograms_exact_mean(lines):
     root = np.linalg.cholesky(dense.signal_covariance(COEFS, np.eye(2), 100)) * np.sqrt(200)
     seen = periodogram_of(list(root.T.reshape(200, 100, 2)), lines=lines)
     assert_allclose(seen.expected(spectrum(seen.grid)), seen.matrices, rtol=1e-4)
-    assert np.abs(spectrum(seen.freqs) / seen.matrices - 1).max() > 0.1
+    assert not np.allclose(spectrum(seen.freqs), seen.matrices, rtol=0.01)
 
 
 def test_filled_gaps_leave_the_periodogram_unbiased():

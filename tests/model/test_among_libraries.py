@@ -122,26 +122,25 @@ def test_threads_leave_the_blas_limit_and_the_warning_filters_alone():
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+    second_in, first_out = threading.Event(), threading.Event()
 
-    def first():
-        with _parallel.one_blas_thread():
-            first_in.set()
-            second_in.wait()
-        first_out.set()
-
-    with threadpool_limits(2):
-        before, filters = threads(), list(warnings.filters)
-        worker = threading.Thread(target=first)
-        worker.start()
-        first_in.wait()
+    def second():
         with _parallel.one_blas_thread():
             second_in.set()
             first_out.wait()
-            assert set(threads()) == {1}
             NoisyVAR(SYSTEM.simulate(60, rng=0), 1).fit(method="bfgs", maxiter=3)
+
+    NoisyVAR(SYSTEM.simulate(60, rng=0), 1).fit(method="bfgs", maxiter=3)  # which imports all
+    with threadpool_limits(2):
+        before, filters = threads(), list(warnings.filters)
+        worker = threading.Thread(target=second, daemon=True)
+        with _parallel.one_blas_thread():
+            worker.start()
+            second_in.wait()
+            inside = threads()
+        first_out.set()
         worker.join()
-        assert (threads(), warnings.filters) == (before, filters)
+        assert (set(inside), threads(), warnings.filters) == ({1}, before, filters)
 
 
 def test_long_work_writes_plain_lines_to_a_pipe(capsys, monkeypatch):

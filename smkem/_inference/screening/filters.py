@@ -16,7 +16,7 @@ _STOP, _LOW_STOP, _NOTCH = 28.0, 4.0, 2.0
 # A low-pass is flat where the line along its slope lies this far above the spectrum.
 _HEADROOM = 20.0
 _HIGHEST_HIGH_PASS = 0.2
-_DRIFTS = 0.016
+_DRIFTS, _SLOW = 0.016, 0.05
 _DECIBEL = 10 / np.log(10)
 
 
@@ -34,6 +34,11 @@ def find_band(stretches: Stretches) -> Band:
     smooth = ndimage.median_filter(levels, size=(5, 1), mode="nearest")
     high = _upper_edge(freqs, smooth, sizes)
     low = _lower_edge(freqs, smooth, errors, high)
+    # Strong drifts show through a high-pass. Beside a low-pass, a slight fall is sign enough.
+    slow = np.flatnonzero(freqs < _SLOW * high)
+    if high < 0.5 and not low and len(slow) > 3:
+        top = int(np.argmax(smooth[slow].mean(axis=1)))
+        low = float(1.3 * freqs[top]) * bool((smooth[top] - smooth[0]).min() > 3 * errors[0])
     return (low, high) if 3 * low < 2 * high else (0.0, high)
 
 

@@ -1,0 +1,70 @@
+"""A start that calls each channel's smooth background noise, and only what rises above it signal.
+
+The other starts have white noise, which can be no stronger than a spectrum's weakest part. Under a
+steep background they leave all of it to the signal, and an ascent does not get away from that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smkem._components.colored import Colored
+from smkem._components.structure import Structure
+from smkem._likelihood.periodogram import Periodogram
+from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._types import FloatArray
+
+_SHARE = 0.6
+_STEPS = 12
+# The mean fall of the backgrounds' log power over the band, from which this start is tried.
+_STEEP = 4.0
+# Power above the curve counts this much against it, and power below it in full.
+_ABOVE = 0.1
+
+
+def split_background(
+    structure: Structure, likelihood: SpectralLikelihood
+) -> tuple[FloatArray, Periodogram] | None:
+    """``theta`` with NaN but for the coloured noise, and the periodogram without that noise."""
+    seen, theta = likelihood.periodogram, np.full(structure.size, np.nan)
+    power = np.einsum("fii->fi", seen.matrices).real
+    if np.log(power[:3].mean(axis=0) / power.min(axis=0)).mean() < _STEEP:
+        return None
+    noise = np.zeros(power.shape)
+    for component, span, positions in structure.parts:
+        if isinstance(component, Colored):
+            theta[span], noise[:, positions] = _envelope(component, seen.freqs, power[:, positions])
+    noisy = noise.all(axis=0)
+    if not noisy.any() or np.log(noise[0, noisy] / noise[-1, noisy]).mean() < _STEEP:
+        return None
+    # Where channels are coherent, less of them can be independent noise.
+    root = np.sqrt(power[:, :, None] * power[:, None])
+    values, vectors = np.linalg.eigh(
+        (seen.matrices - noise[:, :, None] * np.eye(len(power.T))) / root
+    )
+    rest = (vectors * np.maximum(values, 0.05)[:, None]) @ vectors.conj().swapaxes(1, 2) * root
+    return theta, replace(seen, matrices=rest)
+
+
+def _envelope(
+    colored: Colored, freqs: FloatArray, power: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Gauss-Newton steps on the log spectrum, with weights that keep the curve under the peaks."""
+    channels = power.shape[1]
+    rows = colored.start(np.exp(np.log(power).mean(axis=0))).reshape(channels, -1)
+    own = np.arange(channels)
+    for _ in range(_STEPS):
+        spectrum = colored.spectrum(rows.ravel(), freqs)
+        curve = spectrum.density[:, own, own].real.T
+        slopes = 2 * spectrum.left.real.reshape(len(freqs), channels, channels, -1)[:, own, own]
+        slopes = slopes.swapaxes(0, 1) / curve[:, :, None]
+        slopes[:, :, 0] *= rows[:, :1]  # the size moves by its logarithm
+        excess = np.log(power.T / curve)
+        weighted = slopes.swapaxes(1, 2) * np.where(excess > 0, _ABOVE, 1)[:, None]
+        ridge = 0.02 * np.diag(np.arange(rows.shape[1]) > 0)
+        pull = weighted @ excess[:, :, None] - ridge @ rows[:, :, None]
+        step = np.clip(np.linalg.solve(weighted @ slopes + ridge, pull)[:, :, 0], -1, 1)
+        rows[:, 0] *= np.exp(step[:, 0])
+        rows[:, 1:] += step[:, 1:]
+    rows[:, 0] *= np.sqrt(_SHARE)
+    return rows.ravel(), colored.spectrum(rows.ravel(), freqs).density[:, own, own].real
