@@ -10,7 +10,7 @@ A smooth channel's lags are nearly alike, so its links need large coefficients o
 weight ``w`` is therefore the variance of its changes, if that is less than one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from smkem._components.base import Component, Moments, Parameter, Penalty, Spectrum
 from smkem._components.roots import CovarianceRoot
-from smkem._spectral import Blocks
+from smkem._spectral import Blocks, spectral_radius
 from smkem._types import BoolArray, FloatArray, IntArray
 
 _SIGMA_WEIGHT = 0.25
@@ -38,6 +38,12 @@ def by_lag(stacked: FloatArray) -> FloatArray:
     return stacked.reshape(len(stacked), -1, len(stacked)).transpose(1, 0, 2)
 
 
+def pulled_inside(coefs: FloatArray, radius: float = 0.999) -> FloatArray:
+    """The lag matrices with every root shrunk by one factor, if any lies beyond ``radius``."""
+    factor = radius / max(spectral_radius(coefs), radius)
+    return np.asarray(coefs * factor ** np.arange(1, len(coefs) + 1)[:, None, None])
+
+
 def var_m_step(
     stacked: FloatArray, sigma: FloatArray, score: Blocks, moments: Moments, step: float = 1.0
 ) -> tuple[FloatArray, FloatArray]:
@@ -54,10 +60,15 @@ def var_m_step(
 
 @dataclass(frozen=True, kw_only=True)
 class Signal(Component):
-    """Its values are each equation's coefficients by lag, then the innovations' root."""
+    """Its values are each equation's coefficients by lag, then the innovations' root.
+
+    An ``integrated`` signal need not be stable. Its first state has a covariance that is fixed: the
+    level varies as the data do about their trend, and the lags differ by the data's own steps.
+    """
 
     order: int
     diagonal: bool = False
+    integrated: int = 0
     steps: tuple[float, ...] = ()  # the variance of each channel's changes; by default one
 
     is_noise: ClassVar[bool] = False
@@ -104,7 +115,15 @@ class Signal(Component):
         return coefs + self.root.parameters(names, scale, "sigma2", "", barrier)
 
     def blocks(self, values: FloatArray) -> Blocks:
-        return var_blocks(self.stacked(values), self.sigma(values))
+        blocks = var_blocks(self.stacked(values), self.sigma(values))
+        return replace(blocks, initial_cov=self._initial_cov) if self.integrated else blocks
+
+    @cached_property
+    def _initial_cov(self) -> FloatArray:
+        lags, count = np.arange(self.order), len(self._steps)
+        memory = (1 - self._steps / 2) ** np.abs(lags[:, None] - lags)[:, :, None]
+        cov = np.einsum("lmi,ij->limj", memory, np.eye(count))
+        return np.asarray(cov.reshape(self.order * count, -1))
 
     @cached_property
     def _cells(self) -> IntArray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._components.base import Component, Parameter, Spectrum
-from smkem._components.signal import Signal, by_lag, var_blocks
+from smkem._components.signal import Signal, by_lag, pulled_inside, var_blocks
 from smkem._components.white import White
 from smkem._spectral import Blocks
 from smkem._spectral.blocks import summed
@@ -210,9 +210,14 @@ class Parameters:
         return self.structure.signal.sigma(self.theta[self.structure.parts[0].span])
 
     @property
+    def stable_coefs(self) -> FloatArray:
+        """`coefs`, or for an integrated signal those of a stationary one just beside it."""
+        return pulled_inside(self.coefs) if self.structure.signal.integrated else self.coefs
+
+    @property
     def stationary_signal(self) -> Blocks:
-        """The signal's own VAR."""
-        return var_blocks(self.stacked, self.sigma)
+        """The VAR of `stable_coefs`."""
+        return var_blocks(np.hstack(list(self.stable_coefs)), self.sigma)
 
     @cached_property
     def blocks(self) -> list[Blocks]:

@@ -16,6 +16,7 @@ from smkem._types import FloatArray
 # Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-4
 _SAME_OPTIMUM = 1e-2
+_BELOW_FLOOR_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,13 @@ def fit(
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
     rival: float = -np.inf,
+    floor: float = -np.inf,
 ) -> Estimate:
     """Maximize from ``starts``, or else from the standard ones, and from ``warm_starts``.
 
     ``warm`` says that all starts are near an optimum already, where EM steps would gain nothing.
-    A fit that stays far below the value of a ``rival`` is left rough.
+    A fit that stays far below the value of a ``rival`` is left rough, and so is one whose
+    log-likelihood stays below ``floor``.
     """
     problem, structure = problem.under(likelihood), problem.structure
     standard = Starts(structure, likelihood) if starts is None else None
@@ -94,20 +97,24 @@ def fit(
             ascent = begin(objective, start, em=em and not warm, maxiter=maxiter, on_step=on_step)
             ascent.rival = rival
             if em:
-                ascent.run(max(tolerance, _ROUGH_TOLERANCE))
+                if floor > -np.inf:
+                    ascent.run(max(tolerance, _BELOW_FLOOR_TOLERANCE))
+                if ascent.point.loglike > floor:
+                    ascent.run(max(tolerance, _ROUGH_TOLERANCE))
             else:
                 run_optimizer(ascent, method)
             ascents.append(ascent)
             best = max(ascents, key=lambda each: each.point.value)
             if ascent is best and not _suffices(best):
                 break
+            widened = widened or (not pending and best.point.loglike <= floor)
             if not pending and not widened and _optima_compete(ascents):
                 assert standard is not None
                 pending, widened = standard.further(), True
         else:
             # The earliest of equals, so that rounding error does not choose the reported path.
             best = next(a for a in ascents if a.point.value > best.point.value - _ROUGH_TOLERANCE)
-            if em:
+            if em and best.point.loglike > floor:
                 best.run(tolerance)
             if _suffices(best):
                 return Estimate.from_ascent(best, len(ascents))

@@ -56,9 +56,12 @@ class Problem:
     @cached_property
     def penalty(self) -> WeakPenalty | None:
         """Without noise there is no ridge in the likelihood, so there is no penalty either."""
-        nonzero = self.fixed != 0
-        is_needed = self.penalised and nonzero[self.structure.noise_part].any()
-        return WeakPenalty(self.structure, nonzero) if is_needed else None
+        is_needed = self.penalised and self.has_noise
+        return WeakPenalty(self.structure, self.fixed != 0) if is_needed else None
+
+    @property
+    def has_noise(self) -> bool:
+        return bool((self.fixed[self.structure.noise_part] != 0).any())
 
     def constrain(self, theta: FloatArray) -> FloatArray:
         return np.where(self.free, theta, self.fixed)

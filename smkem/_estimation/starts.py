@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from smkem._components.signal import by_lag
+from smkem._components.signal import by_lag, pulled_inside
 from smkem._components.structure import Structure
 from smkem._estimation.background import split_background
 from smkem._estimation.objective import Problem
@@ -34,7 +34,7 @@ class Starts:
         """The start whose noise is these shares of the most that the data leave room for."""
         structure = self.structure
         noise = self.ceiling * shares
-        if structure.noisy:
+        if noise.any():
             everywhere = np.diag(np.tile(noise, structure.order + 1))
             crowding = linalg.eigvalsh(everywhere, self.covariance)[-1]
             noise *= np.max(shares) / crowding
@@ -57,7 +57,8 @@ class Starts:
         cross = signal[channels:, :channels]
         stacked = np.asarray(np.linalg.solve(signal[channels:, channels:], cross).T)
         sigma = signal[:channels, :channels] - stacked @ cross
-        return structure.start(stabilised(stacked), sigma, noise)
+        coefs = pulled_inside(by_lag(stacked), _LARGEST_ROOT)
+        return structure.start(np.hstack(list(coefs)), sigma, noise)
 
     def first(self) -> list[FloatArray]:
         """The starts that every fit tries."""
@@ -84,15 +85,6 @@ class Starts:
         return starts
 
 
-def stabilised(stacked: FloatArray) -> FloatArray:
-    """Pull every root inside the unit circle by one factor, if any lies too far out."""
-    radius = spectral_radius(by_lag(stacked))
-    if radius <= _LARGEST_ROOT:
-        return stacked
-    lags = 1 + np.arange(stacked.shape[1]) // len(stacked)
-    return np.asarray(stacked * (_LARGEST_ROOT / radius) ** lags)
-
-
 def admissible(problem: Problem, theta: FloatArray) -> FloatArray:
     """A start near ``theta`` that obeys the constraints, is stable and is off the boundary."""
     structure, theta = problem.structure, theta.copy()
@@ -106,7 +98,7 @@ def admissible(problem: Problem, theta: FloatArray) -> FloatArray:
             shrink ** np.arange(1, structure.order + 1)[:, None, None]
         )
         shrunk = problem.constrain(shrunk)
-        if spectral_radius(structure.at(shrunk).coefs) < 1 - 1e-9:
+        if structure.signal.integrated or spectral_radius(structure.at(shrunk).coefs) < 1 - 1e-9:
             return shrunk
     raise ValueError(
         "The fixed coefficients leave no stable VAR to start from. Check their values, or pass "

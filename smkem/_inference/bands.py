@@ -143,7 +143,7 @@ def _posterior(
 
 def _spectra(structure: Structure, freqs: FloatArray, thetas: FloatArray) -> FloatArray:
     systems = (structure.at(theta) for theta in thetas)
-    return np.array([link_spectra(system.coefs, system.sigma, freqs) for system in systems])
+    return np.array([link_spectra(system.stable_coefs, system.sigma, freqs) for system in systems])
 
 
 def limits(

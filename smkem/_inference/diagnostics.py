@@ -152,19 +152,36 @@ def of_shocks(
         )
 
 
+def of_chosen_levels(integrated: int) -> Diagnostic:
+    return (
+        UnitRootWarning,
+        f"The series seem to trend or wander, so they were fitted in levels, and the tests have "
+        f"{integrated} surplus lag(s), which costs power. Say integrated={integrated} or "
+        "integrated=0 if you know.",
+    )
+
+
 def _roots(fitted: Fitted) -> Iterator[Diagnostic]:
     roots = np.linalg.eigvals(companion(fitted.parameters.coefs))
     recording = fitted.likelihood.recording
     reach = _DICKEY_FULLER[recording.trend] / recording.observed_rows
     distance = np.abs(roots - 1)
+    if fitted.problem.structure.signal.integrated:
+        if (largest := np.abs(roots).max()) > 1 + 5 / max(recording.lengths):
+            yield (
+                UnitRootWarning,
+                f"A root is explosive (modulus {largest:.3f}), which no test here allows for. "
+                "Series that grow by a rate need their logarithms taken.",
+            )
+        return
     if fitted.band[0] > 0:  # the fit has seen nothing of the slowest waves
         return
     if distance.min() < np.clip(reach, 0.04 * fitted.band[1], 0.15):
         yield (
             UnitRootWarning,
             f"A root is near 1 (modulus {abs(roots[np.argmin(distance)]):.3f}): the data trends or "
-            "wanders, and the tests assume that it does not. Try differencing the series, or "
-            "trend='ct'.",
+            "wanders, and the tests assume that it does not. Use integrated=1, difference the "
+            "series, or try trend='ct'.",
         )
     elif np.abs(roots).max() > 0.999:
         period = 2 * np.pi / abs(np.angle(roots[np.argmax(np.abs(roots))]))
@@ -182,7 +199,7 @@ def time_reversed(parameters: Parameters) -> tuple[FloatArray, FloatArray]:
     """
     channels, order = len(parameters.sigma), len(parameters.coefs)
     blocks = np.arange((order + 1) * channels).reshape(order + 1, channels)[::-1].ravel()
-    longer = np.pad(parameters.stacked, ((0, 0), (0, channels)))
+    longer = np.pad(np.hstack(list(parameters.stable_coefs)), ((0, 0), (0, channels)))
     cov = var_blocks(longer, parameters.sigma).start_cov()[np.ix_(blocks, blocks)]
     cross = cov[channels:, :channels]
     stacked = np.asarray(np.linalg.lstsq(cov[channels:, channels:], cross, rcond=None)[0].T)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smkem._estimation.fit import fit
+from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted
@@ -23,6 +23,14 @@ from smkem._types import BoolArray, FloatArray, IntArray
 _KEPT_SHARE = 2 / 3
 # The check can only raise a p-value, so above this it would change no verdict worth its refit.
 _LARGEST_CHECKED = 0.2
+
+
+def refit_longer(problem: Problem, shorter: Fitted) -> Estimate:
+    """Fit a problem with more lags, from the shorter estimate and from a fresh start."""
+    longer, likelihood = problem.structure, shorter.likelihood
+    own = longer.carried(shorter.problem.structure, shorter.theta, 0.0)
+    starts = [own, Starts(longer, likelihood).single()]
+    return fit(problem, likelihood, starts=starts, tolerance=0.01, warm=True)
 
 
 class FurtherLag:
@@ -46,12 +54,9 @@ class FurtherLag:
 
     @cached_property
     def _refitted(self) -> Fitted:
-        likelihood = self._fitted.likelihood
         with one_blas_thread():
-            fresh = Starts(self._longer, likelihood).single()
-            starts = [self._lengthened(self._fitted.theta, 0.0), fresh]
-            estimate = fit(self._problem, likelihood, starts=starts, tolerance=0.01, warm=True)
-        return Fitted(self._problem, estimate.theta, likelihood)
+            estimate = refit_longer(self._problem, self._fitted)
+        return Fitted(self._problem, estimate.theta, self._fitted.likelihood)
 
     def _links(self, zeros: IntArray) -> BoolArray:
         """The (caused, causing) pairs that these positions belong to."""

@@ -62,6 +62,12 @@ def ratio_tests(
     fitted: Fitted, restrictions: list[IntArray], *, n_jobs: int | None, progress: bool | None
 ) -> list[Outcome]:
     """A restricted fit that beats the full one has found another optimum, and restarts it there."""
+    problem = fitted.problem
+    if not problem.has_noise and problem.structure.channels <= _COMPARED_CHANNELS:
+        # Without noise there is one optimum, so one start finds it.
+        with one_blas_thread():
+            best = _refitted(fitted, fitted.theta)
+            return [quick_ratio_test(best, zeros, best.theta, 1e-3)[0] for zeros in restrictions]
     ratios_of = partial(likelihood_ratios, n_jobs=n_jobs, progress=progress)
     ratios, best = ratios_of(fitted, restrictions), fitted
     for which, zeros in enumerate(restrictions):
@@ -80,6 +86,24 @@ def ratio_tests(
     return [replace(outcome, shortfall=shortfall) for outcome in outcomes]
 
 
+def quick_ratio_test(
+    fitted: Fitted, zeros: IntArray, start: FloatArray, tolerance: float = 0.03
+) -> tuple[Outcome, FloatArray]:
+    """The test from one fit of the null, and that fit's ``theta``."""
+    problem, likelihood = fitted.problem, fitted.likelihood
+    # The other coefficients make up for the link as far as they can, which keeps any unit root.
+    cov, coefs = fitted.rough_covariance, problem.structure.coef_part
+    start = start.copy()
+    start[coefs] -= cov[coefs, zeros] @ np.linalg.solve(cov[np.ix_(zeros, zeros)], start[zeros])
+    null = fit(problem.holding(zeros), likelihood, starts=[start], tolerance=tolerance, warm=True)
+    # The mean of the penalised and the plain ratio, as in the thorough test.
+    statistic = fitted.point.value - null.value + fitted.point.loglike - null.loglike
+    outcome = Outcome.chi_squared(
+        sims_factor(fitted) * max(statistic, 0), len(zeros), null.converged
+    )
+    return outcome, null.theta
+
+
 def _restarted(fitted: Fitted, ratio: Ratio) -> Fitted | None:
     """The full fit from the null's estimate, if that is the better of the two."""
     if ratio.statistic and fitted.problem.structure.channels > _COMPARED_CHANNELS:
@@ -90,9 +114,11 @@ def _restarted(fitted: Fitted, ratio: Ratio) -> Fitted | None:
             null.value < full.value + _OTHER_OPTIMUM and null.loglike < full.loglike + 1
         ):
             return None
-        estimate = fit(
-            fitted.problem, fitted.likelihood, starts=[null.theta], tolerance=1e-3, warm=True
-        )
+        return _refitted(fitted, null.theta)
+
+
+def _refitted(fitted: Fitted, start: FloatArray) -> Fitted:
+    estimate = fit(fitted.problem, fitted.likelihood, starts=[start], tolerance=1e-3, warm=True)
     return Fitted(fitted.problem, estimate.theta, fitted.likelihood)
 
 

@@ -58,6 +58,8 @@ class Circumstances:
     covariance: Callable[[], FloatArray] | None = None  # of theta, if another kind was asked for
     masks_spikes: bool = False
     is_adjusted: bool = False  # whether the data differ in any other way from the plain VAR's
+    surplus: int = 0  # last lags that the tests leave free, for integrated series
+    least_squares: PlainVAR | None = None  # if that is the same model, and has the tests already
 
 
 class LinkTests:
@@ -89,27 +91,22 @@ class LinkTests:
             pvalue = noise_evidence.noise_pvalue(self.fitted)
         return pvalue < noise_evidence.LEVEL
 
-    def _checked_with_noise(
-        self, restrictions: list[IntArray], outcomes: list[Outcome], effort: Effort
-    ) -> list[Outcome]:
-        coefs, outcomes = self.fitted.problem.structure.coef_positions, list(outcomes)
-        rows = [
-            row
-            for row, outcome in enumerate(outcomes)
-            if noise_evidence.needs_check(outcome) and np.isin(restrictions[row], coefs).any()
-        ]
-        if self._about.with_noise is None or not rows:
-            return outcomes
-        checked = noise_evidence.checked(
-            self._about.with_noise(),
-            [restrictions[row] for row in rows],
-            [outcomes[row] for row in rows],
-            n_jobs=effort.n_jobs,
-            progress=effort.progress,
-        )
-        for row, outcome in zip(rows, checked, strict=True):
-            outcomes[row] = outcome
-        return outcomes
+    def _checked_with_noise(self, zeros: IntArray, outcome: Outcome) -> Outcome:
+        is_link = np.isin(zeros, self.fitted.problem.structure.coef_positions).any()
+        if self._about.with_noise and is_link and noise_evidence.needs_check(outcome):
+            return noise_evidence.checked(self._about.with_noise(), zeros, outcome)
+        return outcome
+
+    def positions(self, link: Sides) -> IntArray:
+        """The coefficients that are zero if the link is absent."""
+        structure = self.fitted.problem.structure
+        tested = structure.coef_positions[: structure.order - self._about.surplus]
+        return tested[:, link[0]][:, :, link[1]].ravel()
+
+    def _by_least_squares(self, plain: PlainVAR, zeros: IntArray, kind: str) -> Outcome:
+        pairs = np.isin(self.fitted.problem.structure.coef_positions[0], zeros)
+        caused, causing = (np.flatnonzero(pairs.any(axis=axis)).tolist() for axis in (1, 0))
+        return Outcome.chi_squared(plain.chi_squared(caused, causing, kind), len(zeros))
 
     def testable(self, positions: IntArray) -> IntArray:
         """Those of the positions that the fit left free."""
@@ -123,7 +120,10 @@ class LinkTests:
         choice(kind, "kind", KINDS)
         fitted, restrictions = self.fitted, [self.testable(zeros) for zeros in restrictions]
         n_jobs, progress = effort.n_jobs, effort.progress
-        if kind == "wald":
+        plain = self._about.least_squares
+        if kind == "wald" and plain and not self._about.covariance:
+            outcomes = [self._by_least_squares(plain, zeros, kind) for zeros in restrictions]
+        elif kind == "wald":
             cov = self._about.covariance() if self._about.covariance else None
             outcomes = [hypotheses.wald_test(fitted, zeros, cov) for zeros in restrictions]
         elif kind == "bootstrap":
@@ -136,10 +136,13 @@ class LinkTests:
             ]
         else:
             if new := [zeros for zeros in restrictions if frozenset(zeros) not in self._ratios]:
-                found = hypotheses.ratio_tests(fitted, new, n_jobs=n_jobs, progress=progress)
+                if plain:
+                    found = [self._by_least_squares(plain, zeros, kind) for zeros in new]
+                else:
+                    found = hypotheses.ratio_tests(fitted, new, n_jobs=n_jobs, progress=progress)
                 if further := self._further_lag:
                     found = further.check(new, found, n_jobs=n_jobs, progress=progress)
-                found = self._checked_with_noise(new, found, effort)
+                found = list(map(self._checked_with_noise, new, found))
                 self._ratios.update(zip(map(frozenset, new), found, strict=True))
             outcomes = [self._ratios[frozenset(zeros)] for zeros in restrictions]
         warn_about(outcomes)
@@ -158,7 +161,7 @@ class LinkTests:
     ) -> pd.DataFrame:
         """``sizes``, which has ``gc`` and ``plain_gc`` for each of the links, with their tests."""
         problem = self.fitted.problem
-        positions = [problem.structure.link_positions(*link) for link in links]
+        positions = [self.positions(link) for link in links]
         # A link that the fit held at zero is absent by assumption, and has no test.
         tested = [n for n, zeros in enumerate(positions) if (problem.fixed[zeros] != 0).any()]
         kind = kind or "lr"
@@ -190,9 +193,8 @@ class LinkTests:
         }
         is_shown = (real & ~is_plain).any() and self.noise_is_shown
         table = with_verdicts(table, alpha, objections, disputed, bool(is_shown))
-        table.attrs.update(
-            test=KINDS[kind], alpha=alpha, adjust=adjust, order=problem.structure.order
-        )
+        order = problem.structure.order - self._about.surplus
+        table.attrs.update(test=KINDS[kind], alpha=alpha, adjust=adjust, order=order)
         table.attrs["faded"] = list(table.index[(adjusted(unchecked, adjust) <= alpha) & ~real])
         return table
 
@@ -211,7 +213,7 @@ class LinkTests:
 
     def _objection(self, link: Sides, found: list[Sides]) -> str:
         """Why a link that was found may be none. Between groups it must hold for every pair."""
-        if link not in found:
+        if link not in found or self._about.surplus:  # mixing is judged by a periodogram
             return ""
         reasons = [
             self._mixing.reason(caused, causing, both_ways=link[::-1] in found)

@@ -6,6 +6,7 @@ noise that cannot be seen can still make a link, so each link is checked with th
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -16,9 +17,10 @@ from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted
-from smkem._inference.hypotheses import Outcome, ratio_tests, sims_factor
+from smkem._inference.hypotheses import Outcome, quick_ratio_test, sims_factor
+from smkem._likelihood.interface import Likelihood
 from smkem._parallel import one_blas_thread
-from smkem._types import FloatArray, IntArray
+from smkem._types import IntArray
 
 LEVEL = 0.05
 # A link must keep this share of its statistic, and a p-value no larger, once noise is allowed for.
@@ -27,6 +29,12 @@ _LARGEST_PVALUE = 0.2
 # The check can only raise a p-value, so above this it would change no verdict.
 _LARGEST_CHECKED = 0.1
 _TOLERANCE = 0.01
+
+
+class Tested(NamedTuple):
+    estimate: Estimate
+    pvalue: float | None  # None if the fit did not converge
+    rejected: Fitted | None  # the fit with noise, if the estimate has none
 
 
 def is_testable(problem: Problem) -> bool:
@@ -47,22 +55,25 @@ def held_at_zero(problem: Problem) -> Problem:
     return problem.holding(problem.structure.noise_pivots)
 
 
-def fit_without_noise(fitted: Fitted, **settings: object) -> Estimate:
+def fit_without_noise(problem: Problem, likelihood: Likelihood, **settings: Any) -> Estimate:
     """The fit of the same problem with no noise; its ``theta`` ends before the noise's part."""
-    problem = fitted.problem
     structure = without_noise(problem.structure)
     plain = Problem(structure, problem.penalised, problem.fixed[: structure.size])
-    return fit(plain, fitted.likelihood, **settings)  # type: ignore[arg-type]
+    return fit(plain, likelihood, **settings)
 
 
 def noise_pvalue(fitted: Fitted) -> float:
     """The likelihood ratio of the fit with its noise against the fit with none."""
     problem = fitted.problem
-    count = int(problem.free[problem.structure.noise_part].sum())
-    if not count:
+    if not problem.free[problem.structure.noise_part].any():
         return 1.0
     with one_blas_thread():
-        null = fit_without_noise(fitted, tolerance=_TOLERANCE, warm=True)
+        null = fit_without_noise(problem, fitted.likelihood, tolerance=_TOLERANCE, warm=True)
+    return _pvalue(fitted, null)
+
+
+def _pvalue(fitted: Fitted, null: Estimate) -> float:
+    count = int(fitted.problem.free[fitted.problem.structure.noise_part].sum())
     return mixture_pvalue(2 * sims_factor(fitted) * (fitted.point.loglike - null.loglike), count)
 
 
@@ -74,31 +85,41 @@ def mixture_pvalue(statistic: float, variances: int) -> float:
     return float(stats.binom.pmf(positive, variances, 0.5) @ stats.chi2.sf(statistic, positive))
 
 
-def refit_with_noise(problem: Problem, fitted: Fitted) -> Fitted:
-    """``problem`` leaves free the noise that ``fitted`` holds at zero."""
-    starts: list[FloatArray] = Starts(problem.structure, fitted.likelihood).first()
+def fit_if_shown(problem: Problem, likelihood: Likelihood, **settings: Any) -> Tested:
+    """The fit with noise if the data show it, and else the fit without."""
+    null = fit_without_noise(problem, likelihood, tolerance=_TOLERANCE, warm=True)
+    # So small a gain is below the test's critical value, and a fit with it is not worth finishing.
+    least = min(problem.free[problem.structure.noise_part].sum() + 1, 9) / 2
+    estimate = fit(problem, likelihood, floor=null.loglike + least, **settings)
+    noisy = Fitted(estimate.problem, estimate.theta, likelihood)
+    if not estimate.converged:
+        return Tested(estimate, None, None)
+    pvalue = _pvalue(noisy, null)
+    if pvalue < LEVEL:
+        return Tested(estimate, pvalue, None)
+    own = {name: value for name, value in settings.items() if not name.endswith("starts")}
+    return Tested(fit_without_noise(problem, likelihood, **own), pvalue, noisy)
+
+
+def refit_with_noise(problem: Problem, likelihood: Likelihood, near: Fitted | None) -> Fitted:
+    """A rough fit of a problem with noise, from a like one at a lower order if there is one."""
+    structure = problem.structure
+    starts = None if near is None else [structure.carried(near.problem.structure, near.theta, 0.0)]
     with one_blas_thread():
-        estimate = fit(problem, fitted.likelihood, starts=starts, tolerance=_TOLERANCE)
-    return Fitted(estimate.problem, estimate.theta, fitted.likelihood)
+        estimate = fit(problem, likelihood, starts=starts, tolerance=_TOLERANCE, warm=bool(near))
+    return Fitted(estimate.problem, estimate.theta, likelihood)
 
 
 def needs_check(outcome: Outcome) -> bool:
     return outcome.pvalue <= _LARGEST_CHECKED
 
 
-def checked(
-    noisy: Fitted,
-    restrictions: list[IntArray],
-    outcomes: list[Outcome],
-    *,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> list[Outcome]:
+def checked(noisy: Fitted, zeros: IntArray, outcome: Outcome) -> Outcome:
     """A test without noise gives way to the test with it where noise explains the link."""
-    with_noise = ratio_tests(noisy, restrictions, n_jobs=n_jobs, progress=progress)
-    return [
-        replace(other, pvalue_without_noise=own.pvalue)
-        if other.pvalue > _LARGEST_PVALUE or other.statistic < _KEPT_SHARE * own.statistic
-        else own
-        for own, other in zip(outcomes, with_noise, strict=True)
-    ]
+    # The null with little noise is the one that was just rejected, so this starts with much.
+    start = Starts(noisy.problem.structure, noisy.likelihood).with_noise(0.8)
+    with one_blas_thread():
+        other, _ = quick_ratio_test(noisy, zeros, start)
+    if other.pvalue > _LARGEST_PVALUE or other.statistic < _KEPT_SHARE * outcome.statistic:
+        return replace(other, pvalue_without_noise=outcome.pvalue)
+    return outcome

@@ -19,25 +19,41 @@ class PlainVAR:
     sigma: FloatArray
     inverse_moment: FloatArray  # of the lagged channels, given the other regressors
     df_resid: float
+    surplus: int = 0  # last lags that the tests leave free (Toda and Yamamoto, 1995)
 
     @property
     def coefs(self) -> FloatArray:
         return by_lag(self.stacked)
 
-    def f_test(self, caused: list[int], causing: list[int]) -> tuple[float, tuple[int, int], float]:
-        """Statistic, degrees of freedom and p-value."""
+    def _explained(self, caused: list[int], causing: list[int]) -> tuple[FloatArray, int]:
+        """The squares that a link explains over the innovation covariance, and its coefficients."""
         channels, states = self.stacked.shape
-        columns = np.arange(states).reshape(-1, channels)[:, causing].ravel()
+        tested = np.arange(states - self.surplus * channels).reshape(-1, channels)
+        columns = tested[:, causing].ravel()
         block = self.stacked[np.ix_(np.array(caused), columns)]
         by_rows = np.linalg.solve(self.sigma[np.ix_(caused, caused)], block)
         by_columns = np.linalg.solve(self.inverse_moment[np.ix_(columns, columns)], block.T)
-        statistic = float(np.vdot(by_rows, by_columns.T) / block.size)
-        df = block.size, round(channels * self.df_resid)
+        return by_rows @ by_columns, block.size
+
+    def f_test(self, caused: list[int], causing: list[int]) -> tuple[float, tuple[int, int], float]:
+        """Statistic, degrees of freedom and p-value."""
+        explained, count = self._explained(caused, causing)
+        statistic = float(np.trace(explained) / count)
+        df = count, round(len(self.sigma) * self.df_resid)
         return statistic, df, float(stats.f.sf(statistic, *df))
 
+    def chi_squared(self, caused: list[int], causing: list[int], kind: str) -> float:
+        """Wald's statistic, or the likelihood ratio with Sims' correction."""
+        explained = self._explained(caused, causing)[0]
+        if kind == "wald":
+            return float(np.trace(explained))
+        ratio = np.eye(len(explained)) + explained / self.df_resid
+        return float(self.df_resid * np.linalg.slogdet(ratio)[1])
 
-def fit_plain(exact: ExactLikelihood, order: int) -> PlainVAR | None:
-    """The fit to all runs of ``order + 1`` complete rows; None if they are too few for one."""
+
+def fit_plain(exact: ExactLikelihood, order: int, surplus: int = 0) -> PlainVAR | None:
+    """The fit to all runs of complete rows that hold its lags; None if they are too few for one."""
+    order += surplus
     recording, windows = exact.recording, exact.scatter(order)
     channels, regressors = recording.channels, recording.regressors
     df_resid = windows.count - channels * order - regressors
@@ -60,4 +76,5 @@ def fit_plain(exact: ExactLikelihood, order: int) -> PlainVAR | None:
     slopes = scatter[-channels:, :-channels] @ inverse
     sigma = (scatter[-channels:, -channels:] - slopes @ scatter[:-channels, -channels:]) / df_resid
     states = channels * order
-    return PlainVAR(slopes[:, :states], (sigma + sigma.T) / 2, inverse[:states, :states], df_resid)
+    sigma = (sigma + sigma.T) / 2
+    return PlainVAR(slopes[:, :states], sigma, inverse[:states, :states], df_resid, surplus)

@@ -12,7 +12,9 @@ from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.recording import Recording, Scaling, chunks
 from smkem._parallel import parallel_map
 from smkem._spectral import simulate_noise, simulate_signal
-from smkem._types import BoolArray, IntArray, Seed
+from smkem._spectral.simulate import run_recursion
+from smkem._spectral.var import cov_factor
+from smkem._types import BoolArray, FloatArray, IntArray, Seed
 
 Outcome = TypeVar("Outcome")
 Draw = Callable[[np.random.Generator], Likelihood]
@@ -45,7 +47,7 @@ class Simulator:
         mean = self.scaling.mean(parameters.mean)
         for length in sorted(set(self.lengths)):
             alike = [trial for trial, own in enumerate(self.lengths) if own == length]
-            values = simulate_signal(parameters.coefs, parameters.sigma, length, len(alike), rng)
+            values = _signal(parameters, length, len(alike), rng)
             values = (values + simulate_noise(parameters.noise, length, len(alike), rng)) * scale
             for trial, drawn in zip(alike, values, strict=True):
                 if recording.loudness is not None:
@@ -54,6 +56,16 @@ class Simulator:
                 rows, missing = self.gaps[trial]
                 trials[trial][rows] += np.where(missing, np.nan, 0)
         return self.likelihood(recording)
+
+
+def _signal(parameters: Parameters, nobs: int, trials: int, rng: np.random.Generator) -> FloatArray:
+    coefs, sigma, start = parameters.coefs, parameters.sigma, parameters.blocks[0].initial_cov
+    if start is None:
+        return simulate_signal(coefs, sigma, nobs, trials, rng)
+    first = rng.standard_normal((trials, len(start))) @ cov_factor(start).T
+    history = first.reshape(trials, len(coefs), -1)[:, ::-1]
+    shocks = rng.standard_normal((trials, nobs, len(sigma))) @ cov_factor(sigma).T
+    return np.concatenate([history[:, -1:], run_recursion(coefs, history, shocks)[:, :-1]], axis=1)
 
 
 def resample_trials(

@@ -6,14 +6,15 @@ filters, lines, and only then the order and the noise.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from smkem._components.base import Component, Context, resolve_all
 from smkem._components.cycles import Line
 from smkem._components.structure import Parameters, Structure, check_distinct
 from smkem._components.trial_effects import TrialEffects
 from smkem._data import Dataset
-from smkem._inference import capacity, noise_choice, order
+from smkem._estimation.objective import Problem
+from smkem._inference import capacity, noise_choice, order, unit_roots
 from smkem._inference.noise_evidence import LEVEL as NOISE_LEVEL
 from smkem._inference.noise_evidence import is_testable, mixture_pvalue, without_noise
 from smkem._inference.screening import filters, lines, trials
@@ -82,7 +83,7 @@ class Settler:
         self.recording = raw
 
     def settle(self, *, n_jobs: int | None = None, progress: bool | None = None) -> Settled:
-        for step in (self._trial_effects, self._outliers, self._variance):
+        for step in (self._trial_effects, self._outliers, self._integration, self._variance):
             step()
             self.recording = self.adjustments.applied(self.raw, self.specification)
         self._band()
@@ -129,9 +130,35 @@ class Settler:
             ).removesuffix(" 00:00:00")
         self._note("outliers", given, given or "mask", evidence)
 
+    def _integration(self) -> None:
+        options, given = self.options, self.options.integrated
+        used, evidence = int(given or 0), "the series are taken to be stationary" * (given is None)
+        # Whoever filters, or expects coloured noise, takes slow waves for noise and not for trends.
+        is_recording = (
+            options.band not in (None, (0, 0.5))
+            or self.dataset.passband is not None
+            or options.variance == "moving"
+            or options.noise not in (None, "auto", "white")
+        )
+        if given is None and options.chooses and not is_recording:
+            found = unit_roots.find_unit_roots(self.recording.trials, options.trend)
+            if found is not None:
+                used, evidence = max(found.orders), found.evidence(self.dataset.names)
+            if used and self._looks_recorded():
+                used, evidence = 0, "the series drift, but have a filter's or the mains' marks"
+        self._set(integrated=used)
+        words = f"{used}, with a drift" if used and self.recording.trend == "c" else str(used)
+        self._note("integration", given, words, evidence)
+
+    def _looks_recorded(self) -> bool:
+        stretches = Stretches.of(self.recording)
+        if not capacity.is_ample(stretches):
+            return False
+        return filters.find_band(stretches)[1] < 0.5 or bool(lines.find_lines(stretches))
+
     def _variance(self) -> None:
         given, evidence, loudness = self.options.variance, "", None
-        may_choose = given is None and self.options.chooses
+        may_choose = given is None and self.options.chooses and not self.specification.integrated
         if given == "moving" or (may_choose and self.raw.observed_rows >= ROWS_FOR_VARIANCE):
             loudness = estimate_loudness(self.recording)
         if given == "moving" and loudness is None:
@@ -152,12 +179,13 @@ class Settler:
 
     @cached_property
     def _is_ample(self) -> bool:
-        return capacity.is_ample(self._stretches)
+        """Whether the spectrum can guide the choices. That of an integrated series cannot."""
+        return not self.specification.integrated and capacity.is_ample(self._stretches)
 
     def _band(self) -> None:
         given, rate = self.options.band, self.dataset.fs or 1.0
         band, notches, evidence = given or (0.0, 0.5), [], ""
-        if given is None and self.options.chooses:
+        if given is None and self.options.chooses and not self.specification.integrated:
             band, evidence = self._found_band()
             if self._is_ample:
                 notches = filters.find_notches(self._stretches, band)
@@ -263,6 +291,8 @@ class Settler:
                 f"coloured and shared noise add {max(choice.gain, 0):.0f} to twice the "
                 f"log-likelihood, and need {choice.price:.0f}"
             )
+        elif options.chooses_noise and self.specification.integrated:
+            evidence = "only white noise is tried on integrated series"
         elif options.chooses_noise:
             evidence = (
                 f"too little data to tell the noise's colour, which takes {capacity.AMPLE_ROWS} "
@@ -284,10 +314,7 @@ class Settler:
                     self.assumptions,
                 )
                 largest = self._largest(chosen)
-                scan = order.scan_orders(
-                    largest, chosen, stop_early=True, n_jobs=n_jobs, progress=progress
-                )
-                scan = self._unless_lags_explain_it(scan, largest)
+                scan = self._scan(largest, chosen, n_jobs, progress)
             self._set(order=scan.best.problem.structure.order)
             evidence = f"the best of orders 1 to {len(scan.estimates)}"
             evidence += ", with the large shocks left out" * (self._calm is not self.recording)
@@ -296,17 +323,25 @@ class Settler:
         selection = scan.selection() if scan and options.order is None else None
         return selection, scan.best.parameters if scan else None
 
-    def _unless_lags_explain_it(self, scan: order.Scan, largest: Structure) -> order.Scan:
-        """In a short series noise can stand in for lags, and would then seem to be shown."""
-        problem = scan.best.problem
-        if self._is_ample or not (self.specification.tests_noise and is_testable(problem)):
-            return scan
-        plain = order.scan_orders(
-            without_noise(largest), scan.likelihood, stop_early=True, n_jobs=1, progress=False
+    def _scan(
+        self, largest: Structure, likelihood: Likelihood, n_jobs: int | None, progress: bool | None
+    ) -> order.Scan:
+        """In a short series noise can stand in for lags, so it must beat the best plain VAR."""
+        scan = partial(
+            order.scan_orders,
+            likelihood=likelihood,
+            stop_early=True,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        gain = scan.score(plain.best) - scan.score(scan.best)
-        is_shown = mixture_pvalue(gain, len(problem.structure.noisy)) < NOISE_LEVEL
-        return scan if is_shown else plain
+        may_be_plain = self.specification.tests_noise and not self._is_ample
+        if not (may_be_plain and is_testable(Problem.unconstrained(largest, True))):
+            return scan(largest)
+        plain = scan(without_noise(largest))
+        # A model with noise needs no more lags than one without.
+        noisy = scan(largest.with_order(min(plain.best.problem.structure.order + 1, largest.order)))
+        gain = plain.score(plain.best) - noisy.score(noisy.best)
+        return noisy if mixture_pvalue(gain, len(largest.noisy)) < NOISE_LEVEL else plain
 
     def _largest(self, likelihood: Likelihood) -> Structure:
         structure = self._structure()
@@ -347,6 +382,8 @@ def likelihood_for(
     masked = (
         sum(outlier.is_fault for outlier in adjustments.outliers) * specification.masks_outliers
     )
+    if specification.integrated:
+        return ExactLikelihood(recording)
     # Choosing the noise was done on it, and long stretches lose little to the taper.
     is_chosen = assumptions["noise"].source == "chosen" and recording.exog is None
     is_long = is_chosen and spectral.stretches.typical_length >= _LONG_STRETCH

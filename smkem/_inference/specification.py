@@ -30,6 +30,7 @@ class Options:
     outliers: str | None = None
     trial_effects: bool | None = None
     variance: str | None = None
+    integrated: int | None = None
 
     def __post_init__(self) -> None:
         choice(self.trend, "trend", ("n", "c", "ct"))
@@ -39,6 +40,13 @@ class Options:
         choice(self.variance, "variance", ("constant", "moving", None))
         if self.trial_effects not in (True, False, None):
             raise ValueError(f"trial_effects must be True or False; got {self.trial_effects!r}.")
+        if self.integrated not in (0, 1, 2, None):
+            raise ValueError(f"integrated must be 0, 1 or 2; got {self.integrated!r}.")
+        if self.integrated and (self.band not in (None, (0, 0.5)) or self.variance == "moving"):
+            raise ValueError(
+                "Integrated series cannot be fitted on a band, or with variance='moving'. "
+                "Difference them first."
+            )
         if not isinstance(self.noise, tuple):
             choice(self.noise, "noise", ("auto", "white", "flexible", None))
         if self.noise_cov_type is not None and self.noise not in (None, "white"):
@@ -86,6 +94,14 @@ class Specification:
     trial_effects: bool = False
     moving_variance: bool = False
     tests_noise: bool = False  # whether the noise is set to zero unless the data show it
+    integrated: int = 0
+
+    @property
+    def fitted_trend(self) -> str:
+        """The constant of an integrated series is that of its changes: a drift."""
+        if self.remove_evoked:
+            return "n"
+        return "ct" if self.integrated and self.trend == "c" else self.trend
 
     @property
     def frequencies(self) -> Frequencies:
@@ -99,11 +115,13 @@ class Specification:
 
     def structure(self, names: tuple[Hashable, ...], recording: Recording) -> Structure:
         context = Context(names)
-        signal = Signal(order=self.order, diagonal=self.error_cov_type == "diagonal")
+        signal = Signal(
+            order=self.order, diagonal=self.error_cov_type == "diagonal", integrated=self.integrated
+        )
         effects = [TrialEffects().resolved(context)] if self.trial_effects else []
         others = (*self.noise, *effects)
         structure = Structure(names, recording.regressors, signal.resolved(context), others)
-        if self.is_filtered or not structure.is_white:
+        if not self.integrated and (self.is_filtered or not structure.is_white):
             return structure
         steps = tuple(recording.scaling.step.tolist())
         return replace(structure, signal=replace(structure.signal, steps=steps))
@@ -119,8 +137,10 @@ class Adjustments:
     def applied(self, raw: Recording, specification: Specification) -> Recording:
         """The recording that is fitted; ``raw`` itself if nothing is done."""
         recording = raw
+        if specification.fitted_trend != raw.trend:
+            recording = replace(raw, trend=specification.fitted_trend)
         if specification.trial_effects or self.loudness is not None:
             effects = specification.trial_effects
-            recording = replace(raw, trial_effects=effects, loudness=self.loudness)
+            recording = replace(recording, trial_effects=effects, loudness=self.loudness)
         faults = [outlier for outlier in self.outliers if outlier.is_fault]
         return without(recording, faults) if specification.masks_outliers else recording

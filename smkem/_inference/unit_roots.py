@@ -5,7 +5,7 @@ channel counts as integrated until the test rejects that.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import SingularMatrixWarning
 from statsmodels.tsa.stattools import adfuller
 
+from smkem._checks import listing
 from smkem._types import FloatArray
 
 LEVEL = 0.05
@@ -31,6 +32,14 @@ class UnitRoots:
 
     orders: tuple[int, ...]
     pvalues: tuple[float, ...]
+
+    def evidence(self, names: Sequence[Hashable]) -> str:
+        most = max(self.orders)
+        if not most:
+            return "no series has a unit root, by Dickey-Fuller tests"
+        which = [name for name, order in zip(names, self.orders, strict=True) if order == most]
+        roots = "a unit root" if most == 1 else "two unit roots"
+        return f"Dickey-Fuller tests leave {roots} in {listing(which, 4)}"
 
 
 def find_unit_roots(trials: Sequence[FloatArray], trend: str) -> UnitRoots | None:

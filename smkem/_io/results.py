@@ -55,6 +55,7 @@ _PLAIN = (
     "trial_effects",
     "moving_variance",
     "tests_noise",
+    "integrated",
 )
 
 
@@ -204,6 +205,7 @@ def _from_format_1(description: dict[str, Any], channels: int) -> dict[str, Any]
     model = {name: options[name] for name in ("trend", "error_cov_type", "remove_evoked")} | {
         "order": order,
         "noise": [{"kind": "White", "channels": noisy, "settings": settings}] if noisy else [],
+        "integrated": 0,
         "band": None,
         "notches": [],
         **dict.fromkeys(
@@ -276,9 +278,7 @@ def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Saved:
         initial = entry("initial.mean", states), entry("initial.cov", states, states)
     assumptions = {name: Assumption(**row) for name, row in description["assumptions"].items()}
     channels, size = len(dataset.names), len(description["param_names"])
-    regressors = TREND_TERMS[model["trend"]] * (not model["remove_evoked"]) + len(
-        dataset.exog_names
-    )
+    regressors = TREND_TERMS[specification.fitted_trend] + len(dataset.exog_names)
     return Saved(
         dataset,
         Settled(specification, Adjustments(tuple(outliers), loudness), assumptions, selection),

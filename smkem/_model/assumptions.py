@@ -15,7 +15,7 @@ _OPTIONS = {
     "outliers": "outliers=",
     "trial effects": "trial_effects=",
     "variance": "variance=",
-    "integration": "",
+    "integration": "integrated=",
 }
 _STATIONARY = Assumption("0", "default", "the series are taken to be stationary")
 _BAND_POINTS = 512

@@ -60,6 +60,7 @@ def arguments(setup: Setup, changes: dict[str, Any]) -> dict[str, Any]:
         "outliers": "mask" if specification.masks_outliers else None,
         "trial_effects": specification.trial_effects or None,
         "variance": "moving" if specification.moving_variance else None,
+        "integrated": specification.integrated or None,
     }
     noise = specification.noise
     if len(noise) < 2 and setup.structure.is_white:

@@ -53,7 +53,7 @@ def granger(
         links = [sides_of(dataset, caused, causing)]
     tests = solution.tests("granger()")
     return tests.table(
-        sizes, links, solution.plain, kind=kind, alpha=alpha, adjust=adjust, effort=effort
+        sizes, links, solution.plain_for_tests, kind=kind, alpha=alpha, adjust=adjust, effort=effort
     )
 
 

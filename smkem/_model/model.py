@@ -81,6 +81,10 @@ class NoisyVAR(StatsmodelsModel):
     variance : {"constant", "moving"}, optional
         Whether signal and noise share a scale that changes between trials, or slowly in time. The
         parameters then describe the process at its mean square.
+    integrated : {0, 1, 2}, optional
+        The most unit roots that a series may have. With any, the VAR is fitted in levels, needs no
+        stationary start and has a drift, and links are tested with as many surplus lags (Toda and
+        Yamamoto, 1995). That is valid with and without cointegration.
 
     Notes
     -----
@@ -119,6 +123,7 @@ class NoisyVAR(StatsmodelsModel):
         outliers: str | None = None,
         trial_effects: bool | None = None,
         variance: str | None = None,
+        integrated: int | None = None,
     ) -> None:
         self._settled: Setup | Settler
         if isinstance(endog, Setup):  # how results get a model for other data
@@ -140,6 +145,7 @@ class NoisyVAR(StatsmodelsModel):
             outliers,
             trial_effects,
             variance,
+            integrated,
         )
         if options.remove_evoked:
             checks.check_evoked(dataset)
@@ -273,13 +279,15 @@ class NoisyVAR(StatsmodelsModel):
             ``"lbfgs"``, ``"bfgs"``, ``"cg"``, ``"ncg"``, ``"newton"``, ``"nm"``, ``"powell"``,
             ``"basinhopping"`` and ``"minimize"``.
         penalty : {"weak", None}
-            The weak penalty keeps the estimate away from singular covariances. None is plain
+            The weak penalty keeps the estimate away from singular covariances, and sets white
+            noise that the data do not show to zero, unless ``noise`` was given. None is plain
             maximum likelihood.
         maxiter : int
             The most iterations from each start.
         tolerance : float
             ``"em"`` stops when the objective is predicted to rise by less than this.
         cov_type : {"approx", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}
+            Or ``"cluster"``, which allows for any dependence and variance within each trial.
             How standard errors are computed, when they are first needed. The default, ``"approx"``,
             inverts the Hessian of the objective; the others are statsmodels', without the penalty.
         progress : bool, optional
@@ -310,6 +318,8 @@ class NoisyVAR(StatsmodelsModel):
         choice(likelihood, "likelihood", ("exact", "spectral", None))
         choice(penalty, "penalty", ("weak", None))
         choice(cov_type, "cov_type", (None, *COV_TYPES))
+        if cov_type == "cluster" and self.n_trials < 2:
+            raise ValueError("cov_type='cluster' needs several trials or units, and there is one.")
         maxiter = whole_number(maxiter, "maxiter", 0)
         if not isinstance(tolerance, Real) or not 0 < tolerance < np.inf:
             raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")

@@ -11,16 +11,27 @@ from smkem._inference.link_measure import Bands
 from smkem._inference.links import Effort
 from smkem._inference.order import OrderSelection
 from smkem._io import results as storage
-from smkem._model import assumptions, carrying, effect_sizes, links, plots, testing, timeline
+from smkem._model import (
+    assumptions,
+    carrying,
+    dynamics,
+    effect_sizes,
+    links,
+    plots,
+    sensitivity,
+    testing,
+    timeline,
+)
 from smkem._model.answers import GrangerBands, GrangerSummary, HypothesisTest
 from smkem._model.compat import simulation
 from smkem._model.compat.results import StatsmodelsResults
+from smkem._model.impulse import ImpulseResponses
 from smkem._model.setup import Setup
 from smkem._model.solution import Solution
 from smkem._model.summary import summarize
 from smkem._process import Measures, NoisyVARProcess, System
 from smkem._process.connectivity import spectral_connectivity
-from smkem._types import Band, Channels, FloatArray, Seed
+from smkem._types import Band, Channels, ComplexArray, FloatArray, Seed
 
 
 class NoisyVARResults(StatsmodelsResults, Measures):
@@ -81,6 +92,16 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     def k_ar(self) -> int:
         """Order of the VAR."""
         return self._solution.setup.structure.order
+
+    @property
+    def integrated(self) -> int:
+        """The number of unit roots that are allowed for: as given, or as chosen.
+
+        With any, power is infinite at frequency zero. Spectra and `process` are then those of a
+        stationary VAR whose roots are pulled in to 0.999, and say nothing of cycles that are longer
+        than the sample.
+        """
+        return self._solution.setup.specification.integrated
 
     @property
     def coefs(self) -> FloatArray:
@@ -216,6 +237,74 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     def denoised_se(self) -> Any:
         """Standard errors of `denoised`, taking the parameters as known."""
         return self._solution.residuals.labelled(self._solution.residuals.denoised_se)
+
+    # Dynamics, as in statsmodels' VARResults.
+
+    @property
+    def roots(self) -> ComplexArray:
+        """Roots of ``det(I - A1 z - ... - Ap z^p)``, largest first."""
+        return dynamics.roots(self._solution)
+
+    def is_stable(self, verbose: bool = False) -> bool:
+        """Whether all `roots` lie outside the unit circle; ``verbose`` prints their inverses."""
+        if verbose:
+            print(
+                "Eigenvalues of the companion matrix, by modulus:", *1 / abs(self.roots), sep="\n"
+            )
+        return bool((abs(self.roots) > 1).all())
+
+    def irf(self, periods: int = 10) -> ImpulseResponses:
+        """The signal's impulse responses, with standard errors and plots.
+
+        Returns
+        -------
+        ImpulseResponses
+            With ``irfs``, ``orth_irfs``, ``cum_effects``, ``stderr()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> import smkem
+        >>> system = smkem.NoisyVARProcess([[0.8, 0.3], [0, 0.7]], [1, 1], [1, 1])
+        >>> irf = smkem.NoisyVAR(system.simulate(500, rng=0), 1).fit().irf(8)
+        >>> irf.stderr(orth=True).shape
+        (9, 2, 2)
+        """
+        return dynamics.irf(self._solution, periods)
+
+    def fevd_bands(
+        self, periods: int = 10, alpha: float = 0.05
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Lower and upper limits of ``1 - alpha`` bands for `fevd`, by the delta method."""
+        return dynamics.fevd_bands(self._solution, periods, alpha)
+
+    def forecast_interval(
+        self,
+        y: Any = None,
+        steps: int | None = None,
+        alpha: float = 0.05,
+        exog_future: Any = None,
+        *,
+        trial: Hashable = None,
+    ) -> Any:
+        """Forecasts of the observations with ``1 - alpha`` limits, as arrays of (steps, channels).
+
+        Parameters
+        ----------
+        y : array_like, optional
+            The rows to go on from. With noise the whole past matters, so the sample's last rows
+            stand for the sample, which is the default. ``forecast_interval(4)`` works too.
+        steps : int
+        alpha : float
+        exog_future : array_like, optional
+            Regressors for the times after the sample.
+        trial : label, optional
+            The trial to go on from, if there are several.
+
+        Returns
+        -------
+        (point_forecast, forc_lower, forc_upper)
+        """
+        return dynamics.forecast_interval(self, self._solution, y, steps, alpha, exog_future, trial)
 
     def fevd(self, periods: int = 10) -> pd.DataFrame:
         """Forecast error variance decomposition of the signal, by Cholesky shocks in channel order.
@@ -418,6 +507,58 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         effort = Effort(rng=rng, n_jobs=n_jobs, progress=progress)
         return links.granger_bands(self._solution, freqs, periods, alpha, method, draws, effort)
 
+    def noise_sensitivity(
+        self,
+        caused: Channels,
+        causing: Channels | None = None,
+        *,
+        series: Hashable = None,
+        shares: ArrayLike | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """How much white noise would explain a link away, and whether the data allow that much.
+
+        The model is refitted with one series' noise held at each share of that series' variance.
+        Other noise is estimated anew, unless the fit has none.
+
+        Parameters
+        ----------
+        caused, causing : name or list
+            As in `test_causality`.
+        series : name, optional
+            The channel that is assumed noisy. By default the one whose noise explains the link most
+            easily, among the link's own channels or, up to four, among all.
+        shares : array_like, optional
+            By default about ten, from zero to the most that the series could hold, the likeliest
+            among them.
+        alpha : float
+            The level of the link's test, and of the test of each share.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``noise_share``, with the link's ``gc`` and ``pvalue``; ``noise_std``, in the
+            data's units; ``noise_pvalue``, the test of that share against the likeliest; and
+            ``allowed``, whether that is above ``alpha``.
+            ``attrs["summary"]`` is the answer in a sentence, and ``attrs["series"]``
+            names the noisy channel.
+
+        References
+        ----------
+        Anderson, Deistler and Dufour (2019). On the sensitivity of Granger causality to
+        errors-in-variables, linear transformations and subsampling.
+
+        Examples
+        --------
+        >>> import smkem
+        >>> system = smkem.NoisyVARProcess([[0.4, 0.6], [0, 0.9]], [1, 1], [0, 4])
+        >>> results = smkem.NoisyVAR(system.simulate(400, rng=0), 1).fit()
+        >>> table = results.noise_sensitivity(caused="y2", causing="y1")
+        >>> table.attrs["series"]
+        'y2'
+        """
+        return sensitivity.table(self._solution, caused, causing, series, shares, alpha)
+
     def time_reversal(self) -> pd.DataFrame:
         """Check that each net link turns around when time runs backwards.
 
@@ -546,6 +687,34 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     def plot_noise(self, *, axes: Any = None) -> Any:
         """Each channel's periodogram, the fitted signal, each source of noise, and their sum."""
         return plots.noise(self._solution, axes)
+
+    def plot_noise_sensitivity(
+        self, caused: Channels, causing: Channels | None = None, *, axes: Any = None, **options: Any
+    ) -> Any:
+        """The link's size and p-value against the noise; takes `noise_sensitivity`'s keywords."""
+        return sensitivity.plot(self.noise_sensitivity(caused, causing, **options), axes)
+
+    def plot_fevd(self, periods: int = 10, alpha: float = 0.05, *, axes: Any = None) -> Any:
+        """A panel for each shock and channel: `fevd`, its band, and the plain VAR's."""
+        return dynamics.plot_fevd(self._solution, periods, alpha, axes)
+
+    def plot_forecast(
+        self,
+        steps: int,
+        alpha: float = 0.05,
+        plot_stderr: bool = True,
+        *,
+        exog: Any = None,
+        trial: Hashable = None,
+        axes: Any = None,
+    ) -> Any:
+        """Each channel's last observations, and its forecast with ``1 - alpha`` limits."""
+        interval = self.forecast_interval(None, steps, alpha, exog, trial=trial)
+        return dynamics.plot_forecast(self._solution, interval, alpha, plot_stderr, trial, axes)
+
+    def plot_acorr(self, nlags: int = 10, *, axes: Any = None) -> Any:
+        """Each residual's correlation with the past of each, and 95% limits under whiteness."""
+        return dynamics.plot_acorr(self._solution, nlags, axes)
 
     def plot_network(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
         """The significant links as arrows, wider if stronger; takes `granger`'s keywords."""

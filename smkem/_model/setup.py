@@ -78,7 +78,22 @@ class Setup:
     @cached_property
     def unadjusted(self) -> ExactLikelihood:
         """The data as the usual tools would take them."""
-        return self.exact if self.recording is self.raw else ExactLikelihood(self.raw)
+        if self.recording is self.raw:
+            return self.exact
+        has_drift = self.recording.trend != self.raw.trend  # which any given scaling has too
+        return ExactLikelihood(self.raw.with_scaling(None) if has_drift else self.raw)
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether the model allows for a fault of the data, beside their noise."""
+        recording, specification = self.recording, self.specification
+        return (
+            recording.trial_effects or recording.loudness is not None or specification.is_filtered
+        )
+
+    @property
+    def masks_spikes(self) -> bool:
+        return bool((self.recording.observed < self.raw.observed).any())
 
     @cached_property
     def state_scale(self) -> FloatArray:
@@ -97,6 +112,8 @@ class Setup:
                 "The exact likelihood sees every frequency, so it cannot fit a band. Use "
                 "likelihood='spectral', or band='full'."
             )
+        if name == "spectral" and specification.integrated:
+            raise ValueError("Integrated series have no periodogram. Use likelihood='exact'.")
         return self.exact if name == "exact" else self.spectral
 
     def problem(self, fixed: Mapping[str, float], penalised: bool) -> Problem:
@@ -105,12 +122,12 @@ class Setup:
     def is_valid(self, params: FloatArray) -> bool:
         if self.map.out_of_range(params):
             return False
-        return spectral_radius(self.structure.at(self.map.to_theta(params)).coefs) < 1
+        return spectral_radius(self.structure.at(self.map.to_theta(params)).stable_coefs) < 1
 
     def parameters(self, params: FloatArray) -> Parameters:
         """Refuses parameters that are no valid process."""
         parameters = self.structure.at(self.map.to_theta(params))
-        if (radius := spectral_radius(parameters.coefs)) >= 1:
+        if (radius := spectral_radius(parameters.stable_coefs)) >= 1:
             raise ValueError(
                 f"The parameters describe an unstable VAR: a root has modulus {radius:.6g}."
             )
@@ -127,12 +144,22 @@ class Setup:
 
     def order_problem(self, order: int) -> str | None:
         likelihood = self.spectral if self.specification.is_filtered else self.exact
-        return capacity.fit_problem(self.structure.with_order(order), likelihood)
+        with_surplus = self.structure.with_order(order + self.specification.integrated)
+        return capacity.fit_problem(with_surplus, likelihood)
 
     def at_order(self, order: int, warm: Parameters) -> "Setup":
         """The same data and noise at another order, as if that had been given."""
         if problem := self.order_problem(order):
             raise ValueError(problem)
+        return self._at_order(order, warm)
+
+    def with_surplus(self, warm: Parameters) -> "Setup":
+        """With the lags that the tests of integrated series leave free."""
+        if problem := self.order_problem(self.structure.order):
+            raise ValueError(f"The tests of integrated series need further lags. {problem}")
+        return self._at_order(self.structure.order + self.specification.integrated, warm)
+
+    def _at_order(self, order: int, warm: Parameters) -> "Setup":
         assumptions = self.settled.assumptions | {"order": Assumption(str(order), "given")}
         specification = replace(self.specification, order=order)
         settled = Settled(specification, self.settled.adjustments, assumptions, None, warm)

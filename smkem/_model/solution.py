@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from smkem._components.known import Known
-from smkem._estimation.fit import fit
+from smkem._components.signal import pulled_inside
+from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.record import FitRecord
 from smkem._estimation.starts import Starts
 from smkem._inference import diagnostics, faults, noise_evidence
 from smkem._inference.diagnostics import Diagnostic
 from smkem._inference.fitted import Fitted
+from smkem._inference.further_lag import refit_longer
 from smkem._inference.links import Circumstances, LinkTests
 from smkem._inference.plain import PlainVAR, fit_plain
 from smkem._io.results import Kept, Saved
@@ -22,10 +24,20 @@ from smkem._model.compat.covariance import covariance
 from smkem._model.compat.residuals import Residuals
 from smkem._model.compat.states import States
 from smkem._model.setup import Setup
+from smkem._parallel import one_blas_thread
 from smkem._process import NoisyVARProcess
 from smkem._spectral import spectral_radius
 from smkem._types import Band, FloatArray
 from smkem._warnings import ConvergenceWarning, ResidualWarning
+
+
+def _params_of(setup: Setup, estimate: Estimate, fixed: Mapping[str, float]) -> FloatArray:
+    """An estimate without noise lacks the last parameters, which are then zero."""
+    theta = np.pad(estimate.theta, (0, setup.structure.size - len(estimate.theta)))
+    params = setup.map.to_params(theta)
+    for name, value in fixed.items():
+        params[setup.map.names.index(name)] = value  # exactly, not by way of standardizing
+    return params
 
 
 class Solution:
@@ -49,6 +61,7 @@ class Solution:
         self.setup, self.params, self.fixed, self.record = setup, params, dict(fixed), record
         self.cov_type, self.origin, self.kept = cov_type or "approx", origin, kept
         self.is_carried_over = origin is not None
+        self.shorter: Solution | None = None  # the one that this is the `augmented` fit of
         self.parameters = setup.parameters(params)
         self.problem = setup.problem(fixed, record is not None and record.penalty is not None)
         self.free = self.problem.free[setup.map.positions]
@@ -77,26 +90,36 @@ class Solution:
             # Choosing the model has tried the standard starts on this very problem.
             is_tried = warm.structure == structure and used.name == "spectral" and not fixed
             settings["starts" if is_tried and penalty else "warm_starts"] = [theta]
-        estimate = fit(setup.problem(fixed, penalty is not None), used, method=method, **settings)
-        noisy = Fitted(estimate.problem, estimate.theta, used)
-        pvalue, is_zero = None, False
-        is_wanted = setup.specification.tests_noise and penalty is not None and estimate.converged
-        if is_wanted and noise_evidence.is_testable(estimate.problem):
-            pvalue = noise_evidence.noise_pvalue(noisy)
-            if is_zero := pvalue >= noise_evidence.LEVEL:
-                limits = {name: value for name, value in settings.items() if "starts" not in name}
-                estimate = noise_evidence.fit_without_noise(noisy, method=method, **limits)
-        params = setup.map.to_params(
-            np.pad(estimate.theta, (0, structure.size - len(estimate.theta)))
-        )
-        for name, value in fixed.items():
-            params[setup.map.names.index(name)] = value  # exactly, not by way of standardizing
+        problem, pvalue, rejected = setup.problem(fixed, penalty is not None), None, None
+        if setup.specification.tests_noise and penalty and noise_evidence.is_testable(problem):
+            tested = noise_evidence.fit_if_shown(problem, used, method=method, **settings)
+            estimate, pvalue, rejected = tested
+        else:
+            estimate = fit(problem, used, method=method, **settings)
         record = FitRecord.of(estimate, method, used)
-        record = replace(record, noise_pvalue=pvalue, noise_is_zero=is_zero)
-        solution = cls(setup, params, fixed, record, cov_type)
-        if is_zero:
-            solution.with_noise = noisy
+        record = replace(record, noise_pvalue=pvalue, noise_is_zero=rejected is not None)
+        solution = cls(setup, _params_of(setup, estimate, fixed), fixed, record, cov_type)
+        if rejected is not None:
+            solution.with_noise = rejected
         return solution
+
+    @cached_property
+    def augmented(self) -> "Solution":
+        """The fit whose links are tested: for integrated series it has surplus lags."""
+        if not self.setup.specification.integrated or self.record is None:
+            return self
+        setup = self.with_data.with_surplus(self.parameters)
+        problem = setup.problem(self.fixed, self.problem.penalised)
+        with one_blas_thread():
+            if self.noise_is_zero:
+                estimate = noise_evidence.fit_without_noise(problem, setup.exact, tolerance=1e-3)
+            else:
+                estimate = refit_longer(problem, self.fitted)
+        record = replace(self.record, converged=estimate.converged)
+        params = _params_of(setup, estimate, self.fixed)
+        longer = Solution(setup, params, self.fixed, record, self.cov_type)
+        longer.shorter = self
+        return longer
 
     @property
     def noise_is_zero(self) -> bool:
@@ -124,7 +147,8 @@ class Solution:
         """`fitted`, but with the noise estimated even if the data show none."""
         if not self.noise_is_zero:
             return self.fitted
-        return noise_evidence.refit_with_noise(self.problem, self.fitted)
+        near = self.shorter.with_noise if self.shorter else None
+        return noise_evidence.refit_with_noise(self.problem, self.fitted.likelihood, near)
 
     def estimated(self, what: str) -> Fitted:
         if self.record is None:
@@ -134,22 +158,44 @@ class Solution:
             )
         return self.fitted
 
-    def tests(self, what: str = "A test") -> LinkTests:
+    def tests(self, what: str = "A test", *, of_lags: bool = True) -> LinkTests:
+        """Only tests ``of_lags`` need the surplus lags of integrated series."""
         self.estimated(what)
-        return self._tests
+        return self._lag_tests if of_lags else self._own_tests
 
     @cached_property
-    def _tests(self) -> LinkTests:
+    def _own_tests(self) -> LinkTests:
+        return LinkTests(self.fitted, self.circumstances())
+
+    @cached_property
+    def _lag_tests(self) -> LinkTests:
+        setup, augmented = self.setup, self.augmented
+        if augmented is self:
+            return self._own_tests
+        # Without noise, the test that takes the first rows as given has a closed form.
+        is_plain = (
+            (self.noise_is_zero or not setup.structure.noisy)
+            and not (self.fixed or setup.is_adjusted or setup.structure.signal.diagonal)
+            and setup.recording.exog is None
+            and (setup.recording.observed == setup.dataset.nobs).all()
+        )
+        circumstances = replace(
+            augmented.circumstances(),
+            surplus=setup.specification.integrated,
+            least_squares=self.plain_for_tests if is_plain else None,
+        )
+        return LinkTests(augmented.fitted, circumstances)
+
+    def circumstances(self) -> Circumstances:
         setup = self.setup
-        circumstances = Circumstances(
+        return Circumstances(
             order_was_chosen=setup.settled.selection is not None,
             noise_pvalue=self.record.noise_pvalue if self.record else None,
             with_noise=partial(getattr, self, "with_noise") if self.noise_is_zero else None,
             covariance=None if self.cov_type in ("approx", "none") else self.theta_covariance,
-            masks_spikes=bool((setup.recording.observed < setup.raw.observed).any()),
-            is_adjusted=setup.recording is not setup.raw or setup.specification.is_filtered,
+            masks_spikes=setup.masks_spikes,
+            is_adjusted=setup.is_adjusted,
         )
-        return LinkTests(self.fitted, circumstances)
 
     @cached_property
     def llf(self) -> float:
@@ -182,7 +228,7 @@ class Solution:
             )
             for component, span, positions in parameters.structure.noise_parts
         ]
-        signal = scaling.coefs(parameters.coefs), scaling.cov(parameters.sigma)
+        signal = scaling.coefs(parameters.stable_coefs), scaling.cov(parameters.sigma)
         return NoisyVARProcess(
             *signal, noise=noise, names=dataset.names, fs=dataset.fs, band=self.band
         )
@@ -191,21 +237,31 @@ class Solution:
     def plain(self) -> PlainVAR | None:
         return fit_plain(self.with_data.unadjusted, self.setup.structure.order)
 
+    @cached_property
+    def plain_for_tests(self) -> PlainVAR | None:
+        if not (surplus := self.setup.specification.integrated):
+            return self.plain
+        return fit_plain(self.with_data.unadjusted, self.setup.structure.order, surplus)
+
     def required_plain(self) -> PlainVAR:
-        if self.plain is None:
+        if self.plain_for_tests is None:
             raise ValueError(
                 f"A plain VAR cannot be fitted: too few runs of {self.setup.structure.order + 1} "
                 "complete rows, or rows that it predicts exactly."
             )
-        return self.plain
+        return self.plain_for_tests
 
     @cached_property
     def plain_process(self) -> NoisyVARProcess | None:
         """None if the plain VAR cannot be fitted, or is unstable."""
-        if self.plain is None or spectral_radius(self.plain.coefs) >= 1 - 1e-9:
+        if self.plain is None:
             return None
-        scaling, dataset = self.setup.raw.scaling, self.setup.dataset
-        system = scaling.coefs(self.plain.coefs), scaling.cov(self.plain.sigma)
+        setup, coefs = self.setup, self.plain.coefs
+        coefs = pulled_inside(coefs) if setup.specification.integrated else coefs
+        if spectral_radius(coefs) >= 1 - 1e-9:
+            return None
+        scaling, dataset = setup.unadjusted.recording.scaling, setup.dataset
+        system = scaling.coefs(coefs), scaling.cov(self.plain.sigma)
         return NoisyVARProcess(*system, names=dataset.names, fs=dataset.fs, band=self.band)
 
     @cached_property
@@ -264,6 +320,11 @@ class Solution:
             found.append((ConvergenceWarning, message))
         if self.record is not None:
             found += diagnostics.of_estimate(self.fitted)
+            if (
+                setup.specification.integrated
+                and settled.assumptions["integration"].source == "chosen"
+            ):
+                found.append(diagnostics.of_chosen_levels(setup.specification.integrated))
             texts = faults.unmodelled(
                 self.fitted, setup.dataset, setup.specification, settled.assumptions
             )

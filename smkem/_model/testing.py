@@ -66,8 +66,11 @@ def causality(
 ) -> HypothesisTest:
     dataset, structure = solution.setup.dataset, solution.setup.structure
     signif, sides = probability(signif, "signif"), sides_of(dataset, caused, causing)
-    (outcome,) = solution.tests().outcomes([structure.link_positions(*sides)], kind, effort)
-    title = f"Granger causality {KINDS[kind]} test"
+    tests = solution.tests()
+    (outcome,) = tests.outcomes([tests.positions(sides)], kind, effort)
+    title = f"Granger causality {KINDS[kind]} test" + ", lag-augmented" * bool(
+        structure.signal.integrated
+    )
     if outcome.unchecked_pvalue is not None:
         title += f", on what is left of the statistic at order {structure.order + 1}"
     if outcome.pvalue_without_noise is not None:
@@ -86,7 +89,7 @@ def instantaneous_causality(
     # Two uncorrelated groups have a Cholesky factor that is zero between them, in any order.
     rows, columns = (np.isin(entries, sides[1]) for entries in structure.signal.root.entries)
     zeros = structure.sigma_part.start + np.flatnonzero(rows != columns)
-    (outcome,) = solution.tests().outcomes([zeros], kind, effort)
+    (outcome,) = solution.tests(of_lags=False).outcomes([zeros], kind, effort)
     title = f"Instantaneous causality {KINDS[kind]} test"
     null = _null_text(dataset, sides, "instantaneously cause")
     return _about(_answer(outcome, signif, kind, title, null), dataset, sides)

@@ -39,12 +39,12 @@ def plot_responses(
     limits: Limits | None = None,
     alpha: float = 0.05,
     plain: FloatArray | None = None,
-    first: int = 0,
+    are_shares: bool = False,
     axes: Any = None,
 ) -> Figure:
-    """Arrays are ``[period, response, impulse]``, and their periods count from ``first``."""
+    """Arrays are ``[period, response, impulse]``, from impact or, for shares, from horizon 1."""
     panels = _grid(responses, impulses, axes)
-    periods = first + np.arange(len(values))
+    periods = are_shares + np.arange(len(values))
     for ax, (row, column) in zip(panels.axes, panels.cells, strict=True):
         ax.axhline(0, color=BLACK, linewidth=0.6)
         ax.plot(periods, values[:, row, column], label="Signal", **SIGNAL)
@@ -54,7 +54,9 @@ def plot_responses(
         if plain is not None:
             ax.plot(periods, plain[:, row, column], label="Plain VAR", **NOISY)
         ax.margins(x=0)
-    panels.finish("Periods after the shock", ylabel, same_y=False)
+        if are_shares:
+            ax.set_ylim(0, 1.02)
+    panels.finish("Horizon" if are_shares else "Periods after the shock", ylabel, same_y=are_shares)
     return panels.figure
 
 

@@ -20,7 +20,7 @@ from smkem._likelihood.kalman.windows import (
     window_scatter,
 )
 from smkem._likelihood.recording import Recording, Segment
-from smkem._spectral import spectral_radius
+from smkem._spectral import Blocks, companion, spectral_radius
 from smkem._types import FloatArray
 
 # Below this many smoother steps the exact pass is as cheap as any window.
@@ -71,7 +71,11 @@ class ExactSample:
         spectra = [(part, parameters.spectrum(part, freqs)) for part in structure.parts]
         density = total_density(spectra)
         inverse = regular_inverse(density)
-        information = spectral_information(structure.size, spectra, inverse, weights)
+        # Frequency zero serves the mean alone. Near a unit root rounding spoils it for the rest.
+        weighted = np.concatenate([inverse[1:2], inverse[1:]])
+        information = spectral_information(structure.size, spectra, weighted, weights)
+        if structure.signal.integrated:
+            self._match_moments(information, parameters, freqs[1 : count + 1])
         if structure.regressors:
             # Smooth regressors meet the spectrum at zero, rough ones all of it, and each trial's
             # first observation counts even at a unit root.
@@ -82,6 +86,21 @@ class ExactSample:
                 smooth, self.regressor_gram
             ) + np.kron(rough, self.regressor_roughness / 2)
         return information
+
+    def _match_moments(self, information: FloatArray, at: Parameters, freqs: FloatArray) -> None:
+        """What an integrated signal's levels tell depends on the path that they happened to take.
+
+        So each equation's coefficients are mapped, in place, by the symmetric matrix that turns the
+        lags' covariance on the grid into their smoothed moments.
+        """
+        states = np.eye(at.stacked.shape[1])
+        lags = Blocks(companion(at.coefs), at.sigma, states, 0 * states)
+        root = _symmetric_root(lags.spectrum(freqs).real.mean(axis=0))
+        moments, inverse = self.expectations(at, moments=True).moments[0], np.linalg.inv(root)
+        mapping = inverse @ _symmetric_root(root @ moments.states @ root / moments.transitions)
+        both, part = np.kron(np.eye(len(at.sigma)), mapping @ inverse), at.structure.coef_part
+        information[part] = both @ information[part]
+        information[:, part] = information[:, part] @ both
 
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
         """Whether the log-likelihood at these parameters is exact or, ``roughly``, nearly so."""
@@ -211,6 +230,11 @@ class ExactLikelihood:
             self.initial,
             recording.distinct_share,
         )
+
+
+def _symmetric_root(cov: FloatArray) -> FloatArray:
+    values, vectors = np.linalg.eigh(cov)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 1e-15 * values[-1]))) @ vectors.T)
 
 
 def _steps(groups: list[list[Segment]]) -> float:

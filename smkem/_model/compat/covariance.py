@@ -16,6 +16,7 @@ COV_TYPES = {
     "robust": _SANDWICH,
     "robust_oim": _SANDWICH,
     "robust_approx": "a sandwich of the Hessian and the outer product of gradients",
+    "cluster": "a sandwich of the Hessian and the outer product of each trial's gradient",
     "none": "nothing: they were not computed",
 }
 
@@ -40,11 +41,26 @@ def covariance(
             f"Standard errors of the kind {cov_type!r} come from the exact likelihood, which "
             "cannot leave frequencies out. With a band, use fit() with cov_type='approx'."
         )
+    if cov_type == "cluster":
+        return _clustered(setup, params, covariance(setup, params, free, fitted, "approx"))
     method = cov_type.removeprefix("robust_").replace("robust", "oim")
     inverse = invert_information(derivatives.information(setup, params, method)[both])
     if cov_type.startswith("robust"):
         inverse = inverse @ derivatives.information(setup, params, "opg")[both] @ inverse
     result[both] = inverse / setup.recording.distinct_share
+    return result
+
+
+def _clustered(setup: Setup, params: FloatArray, usual: FloatArray) -> FloatArray:
+    """Liang and Zeger's sandwich, with the factor G / (G - 1) for G trials."""
+    lengths = setup.recording.lengths
+    if len(lengths) < 2:
+        raise ValueError("cov_type='cluster' needs several trials or units, and there is one.")
+    scores = np.add.reduceat(derivatives.score_obs(setup, params), np.cumsum([0, *lengths[:-1]]))
+    known = np.isfinite(usual.diagonal())
+    both, result = np.ix_(known, known), usual.copy()
+    spread = len(lengths) * np.atleast_2d(np.cov(scores[:, known].T))
+    result[both] = usual[both] @ spread @ usual[both]
     return result
 
 

@@ -71,14 +71,25 @@ class Residuals:
     def labelled(self, trials: list[FloatArray]) -> Any:
         return self.setup.dataset.label([trial.copy() for trial in trials])
 
-    def autocorrelations(self, lags: int) -> tuple[FloatArray, FloatArray]:
-        """Of the standardized residuals as (lag from 0, channel), and the pairs behind each."""
-        trials = self.innovations.standardized
+    def _spaced(self, trials: list[FloatArray], lags: int) -> tuple[FloatArray, FloatArray]:
+        """Centred values as (channel, row), and where they are present."""
         # A gap after each trial keeps every lag from pairing two of them.
         spacer = np.full((lags, self.setup.structure.channels), np.nan)
         values = np.concatenate([part for trial in trials for part in (trial, spacer)]).T.copy()
-        present = np.isfinite(values).astype(float)
-        values = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
+        centred = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
+        return centred, np.isfinite(values).astype(float)
+
+    def cross_correlations(self, lags: int) -> tuple[FloatArray, FloatArray]:
+        """Of the standardized residuals as (lag from 0, later, earlier), and the pairs behind."""
+        sums, pairs = (
+            np.array([x[:, lag:] @ x[:, : x.shape[1] - lag].T for lag in range(lags + 1)])
+            for x in self._spaced(self.innovations.standardized, lags)
+        )
+        return sums / np.sqrt(np.outer(sums[0].diagonal(), sums[0].diagonal())), pairs
+
+    def autocorrelations(self, lags: int) -> tuple[FloatArray, FloatArray]:
+        """The same of each channel with itself, as (lag from 0, channel)."""
+        values, present = self._spaced(self.innovations.standardized, lags)
         sums, pairs = (
             np.array([[row[lag:] @ row[: len(row) - lag] for row in x] for lag in range(lags + 1)])
             for x in (values, present)

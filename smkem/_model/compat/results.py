@@ -21,6 +21,7 @@ from smkem._likelihood.kalman.signals import state_after
 from smkem._model import timeline
 from smkem._model.compat import derivatives, forecasting, simulation
 from smkem._model.compat.covariance import COV_TYPES
+from smkem._model.compat.normality import NormalityTests
 from smkem._model.compat.refusals import refusal
 from smkem._model.solution import Solution
 from smkem._types import FloatArray, Seed
@@ -279,11 +280,16 @@ class StatsmodelsResults(MLEResults):
         used = max(self.df_model - 1, 0) if df_adjust else 0
         return self._solution.residuals.serial_correlation(method, used, lags)
 
-    def test_normality(self, method: str | None = None) -> FloatArray:
-        """Jarque-Bera tests: for each channel the statistic, p-value, skewness and kurtosis."""
+    def test_normality(self, method: str | None = None, signif: float = 0.05) -> NormalityTests:
+        """Jarque-Bera tests: for each channel the statistic, p-value, skewness and kurtosis.
+
+        The array also has the joint test of all channels, as ``VARResults`` gives it:
+        ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
+        """
         choice(method, "method", (None, "jarquebera"))
         errors = self.standardized_forecasts_error
-        return np.array([jarque_bera(channel[~np.isnan(channel)]) for channel in errors])
+        rows = [jarque_bera(channel[~np.isnan(channel)]) for channel in errors]
+        return NormalityTests.of(rows, probability(signif, "signif"))
 
     def test_heteroskedasticity(
         self, method: str | None = None, alternative: str = "two-sided", use_f: bool = True

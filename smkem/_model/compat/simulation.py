@@ -157,9 +157,18 @@ def impulse_responses(
 
 
 def variance_decomposition(setup: Setup, parameters: Parameters, periods: int) -> pd.DataFrame:
-    periods, channels = whole_number(periods, "periods"), timeline.channel_index(setup.dataset)
-    squares = (responses(setup, parameters, periods - 1, True) ** 2).cumsum(axis=0)
-    shares = (squares / squares.sum(axis=2, keepdims=True)).swapaxes(0, 1)
+    last = whole_number(periods, "periods") - 1
+    squares = (responses(setup, parameters, last, True) ** 2).cumsum(axis=0)
+    return share_table(setup, squares / squares.sum(axis=2, keepdims=True))
+
+
+def share_table(setup: Setup, shares: FloatArray) -> pd.DataFrame:
+    """Label ``[horizon - 1, channel, shock]``."""
+    periods, channels, shares = (
+        len(shares),
+        timeline.channel_index(setup.dataset),
+        shares.swapaxes(0, 1),
+    )
     index = pd.MultiIndex.from_product(
         [channels, range(1, periods + 1)], names=["channel", "horizon"]
     )

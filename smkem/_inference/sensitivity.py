@@ -1,0 +1,99 @@
+"""How a link fares when the white noise of one channel is held at each of several sizes.
+
+Where the noise is weakly identified, one estimate of it says little. The curve shows how much noise
+would explain the link away, and its profile likelihood whether the data allow that much. Channels
+have unit variance here, so a noise variance is a share.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from smkem._components.base import Context
+from smkem._components.white import White
+from smkem._estimation.fit import fit
+from smkem._estimation.objective import Problem
+from smkem._estimation.starts import Starts
+from smkem._inference.fitted import Fitted
+from smkem._inference.hypotheses import quick_ratio_test, ratio_tests, sims_factor
+from smkem._spectral.granger import Influence
+from smkem._spectral.state_space import StateSpace
+from smkem._types import FloatArray, IntArray
+
+_POINTS = 9
+_TOLERANCE = 0.03
+# The default curve ends once twice its log-likelihood has fallen by this much.
+_FAR_DEVIANCE = 12.0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The link and the fit of the model at each share of noise in one channel."""
+
+    channel: int
+    shares: FloatArray
+    sizes: FloatArray
+    pvalues: FloatArray
+    share_pvalues: FloatArray
+
+    def threat(self, alpha: float) -> tuple[bool, float, float]:
+        """Larger for a channel whose noise makes the difference, and more plausibly so."""
+        gone = self.pvalues > alpha
+        plausible = self.share_pvalues[gone].max(initial=-1)
+        return bool(gone.any() and not gone[0]), float(plausible), float(self.pvalues.max())
+
+
+def white_problem(fitted: Fitted) -> Problem:
+    """The fit's problem with white noise on every channel, held at zero where it has no noise."""
+    own, problem = fitted.problem.structure, fitted.problem
+    kept = [other for other in own.others if other.lines or not other.is_noise]
+    structure = replace(own, others=(White().resolved(Context(own.names)), *kept))
+    rest = np.full(structure.size, np.nan)
+    rest[structure.parts[1].span] = np.where(np.isin(range(own.channels), own.noisy), np.nan, 0)
+    return Problem(structure, problem.penalised, structure.carried(own, problem.fixed, rest))
+
+
+def curve(
+    fitted: Fitted, link: list[list[int]], zeros: IntArray, channel: int, given: FloatArray | None
+) -> Curve:
+    """``zeros`` are the link's tested coefficients, and ``given`` the shares if not the default."""
+    base, likelihood = white_problem(fitted), fitted.likelihood
+    structure, starts = base.structure, Starts(base.structure, likelihood)
+    white, ceiling = structure.parts[1].span, starts.ceiling[channel]
+    pivot, fixed = np.array([white.start + channel]), base.fixed.copy()
+    fixed[pivot] = np.nan
+    noisy = np.isnan(fixed[white])
+    tried = [starts.with_noise(share * noisy) for share in (0.8, 0.15)]
+    likeliest = fit(replace(base, fixed=fixed), likelihood, starts=tried, tolerance=_TOLERANCE)
+    estimated = float(likeliest.theta[pivot[0]] ** 2)
+    shares = _default_shares(ceiling, estimated) if given is None else given
+    theta, null, best, rows = likeliest.theta, None, likeliest.loglike, []
+    for share in shares:
+        # A fresh start with this much noise competes with the neighbour's estimate.
+        fresh = 0.5 * noisy
+        fresh[channel] = min(share / ceiling, 0.95)
+        problem, tried = base.holding(pivot, np.sqrt(share)), [starts.with_noise(fresh), theta]
+        estimate = fit(problem, likelihood, starts=tried, tolerance=_TOLERANCE, warm=True)
+        theta, there = estimate.theta, Fitted(estimate.problem, estimate.theta, likelihood)
+        if noisy.sum() == 1:  # all the noise is known, so the null has no other optimum to miss
+            outcome, null = quick_ratio_test(there, zeros, theta if null is None else null)
+        else:
+            (outcome,) = ratio_tests(there, [zeros], n_jobs=1, progress=False)
+        system = StateSpace.from_var(there.parameters.stable_coefs, there.parameters.sigma)
+        size = Influence(system, link[1], [link[0]]).sizes()[0]
+        rows.append((size, outcome.pvalue, estimate.loglike))
+        best = max(best, estimate.loglike)
+        if given is None and share > estimated and 2 * (best - estimate.loglike) > _FAR_DEVIANCE:
+            break
+    sizes, pvalues, loglikes = np.transpose(rows)
+    deviance = 2 * sims_factor(fitted) * (best - loglikes)
+    return Curve(channel, shares[: len(rows)], sizes, pvalues, stats.chi2.sf(deviance, 1))
+
+
+def _default_shares(ceiling: float, estimate: float) -> FloatArray:
+    """Round steps to just beyond the most that the channel has room for, and the estimate."""
+    power = 10 ** np.floor(np.log10(ceiling / _POINTS))
+    step = power * min(m for m in (1, 1.5, 2, 3, 4, 5, 7.5, 10) if m * power >= ceiling / _POINTS)
+    shares = np.round(step * np.arange(np.ceil(1.2 * ceiling / step) + 1), 14)
+    return np.union1d(shares[shares < 1], [float(f"{estimate:.3g}")])

@@ -1,0 +1,95 @@
+"""A link's sensitivity to noise, as a table and in a sentence."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from smkem._checks import listing, probability
+from smkem._inference import sensitivity
+from smkem._model.solution import Solution
+from smkem._model.testing import sides_of
+from smkem._parallel import one_blas_thread
+from smkem._plotting.sensitivity import plot_sensitivity
+from smkem._types import Channels, FloatArray
+
+# Up to this many channels each is tried as the noisy one, since noise in a third can make a link.
+_ALL_TRIED = 4
+
+
+def table(
+    solution: Solution,
+    caused: Channels,
+    causing: Channels | None,
+    series: Hashable,
+    shares: ArrayLike | None,
+    alpha: float,
+) -> pd.DataFrame:
+    setup, alpha, given = solution.with_data, probability(alpha, "alpha"), _checked(shares)
+    names, link = setup.dataset.names, sides_of(setup.dataset, caused, causing)
+    tests = solution.tests("noise_sensitivity()")
+    zeros = tests.testable(tests.positions(link))
+    if series is not None:
+        tried = setup.dataset.channel_positions([series], "series")
+    else:
+        tried = list(range(len(names))) if len(names) <= _ALL_TRIED else sorted(link[0] + link[1])
+    with one_blas_thread():
+        curves = [sensitivity.curve(tests.fitted, link, zeros, channel, given) for channel in tried]
+    curve = max(curves, key=lambda each: each.threat(alpha))
+    columns = {"gc": curve.sizes, "pvalue": curve.pvalues, "noise_pvalue": curve.share_pvalues}
+    frame = pd.DataFrame(columns, pd.Index(curve.shares, name="noise_share"))
+    frame.insert(
+        2, "noise_std", np.sqrt(curve.shares) * setup.recording.scaling.channel[curve.channel]
+    )
+    frame["allowed"] = frame["noise_pvalue"] > alpha
+    to, source = ("+".join(str(names[i]) for i in side) for side in link)
+    of = "its variance" + " about its trend" * (setup.recording.trend == "ct")
+    frame.attrs.update(causing=source, caused=to, series=names[curve.channel], alpha=alpha, of=of)
+    words = _sentence(frame, [names[channel] for channel in tried])
+    if not setup.structure.is_white:
+        words += " This takes all noise as white, which the fit itself does not."
+    frame.attrs["summary"] = words
+    return frame
+
+
+def plot(frame: pd.DataFrame, axes: Any) -> Any:
+    return plot_sensitivity(frame, axes=axes)
+
+
+def _checked(shares: ArrayLike | None) -> FloatArray | None:
+    if shares is None:
+        return None
+    values = np.unique(np.asarray(shares, dtype=float))
+    if not len(values) or not ((values >= 0) & (values < 1)).all():
+        raise ValueError(f"shares must be numbers from 0 up to, but not, 1; got {shares!r}.")
+    return values
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _sentence(frame: pd.DataFrame, tried: list[Hashable]) -> str:
+    about = frame.attrs
+    link, series = f"{about['causing']} -> {about['caused']}", about["series"]
+    gone, allowed = frame["pvalue"] > about["alpha"], frame.index[frame["allowed"]]
+    if not gone.any():
+        return f"No noise in {listing(tried)} that the data allow would explain {link} away."
+    first = frame.index[gone][0]
+    room = "the data allow none of the shares that were tried"
+    if len(allowed):
+        room = f"the data allow {_percent(allowed[0])} to {_percent(allowed[-1])}"
+        room = f"the data allow about {_percent(allowed[0])}" if len(allowed) == 1 else room
+    if gone.iloc[0]:
+        return (
+            f"{link} is not significant even with {_percent(first)} of noise in {series!r}; {room}."
+        )
+    ending = (
+        "so they cannot rule that out" if (gone & frame["allowed"]).any() else "so the link stands"
+    )
+    return (
+        f"Noise of {_percent(first)} of the variance of {series!r} (a standard deviation of "
+        f"{frame.at[first, 'noise_std']:.2g}) would explain {link} away; {room}, {ending}."
+    )
