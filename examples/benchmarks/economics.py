@@ -42,7 +42,7 @@ def macro_system(noise=0.0, absent=()):
 
 
 def signal_variance(coefs, sigma):
-    return var_acf(coefs, sigma, 1)[0].diagonal()
+    return var_acf(coefs, sigma, len(coefs))[0].diagonal()
 
 
 def link_rows(results, present, plain=None):

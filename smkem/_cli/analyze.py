@@ -81,6 +81,26 @@ def _add_model_options(group: Any) -> None:
         help="whether the data's scale changes between trials or in time (default: found from "
         "the data, or constant with --order)",
     )
+    add(
+        "--integrated",
+        type=int,
+        choices=[0, 1, 2],
+        help="unit roots to allow for, in series that trend or wander (default: found from the "
+        "data, or 0 with --order)",
+    )
+    add(
+        "--indicators",
+        action="append",
+        default=[],
+        type=_indicator,
+        metavar="SIGNAL=A,B",
+        help="columns that measure one signal; give it once for each such signal",
+    )
+    add(
+        "--cov-type",
+        choices=["approx", "robust", "cluster"],
+        help="standard errors for --test wald; cluster is by trial or unit (default: approx)",
+    )
     add("--maxiter", type=whole_number(1), metavar="N", help="the most iterations of the fit")
     add(
         "--test",
@@ -97,6 +117,11 @@ def _add_model_options(group: Any) -> None:
         "--bands",
         action=argparse.BooleanOptionalAction,
         help="draw confidence bands (default: unless the model is large)",
+    )
+    add(
+        "--sensitivity",
+        action=argparse.BooleanOptionalAction,
+        help="say how much noise would explain each link away (default: for short series)",
     )
     add("--draws", type=whole_number(20), metavar="N", help="draws behind the bands")
     add_seed(add, "random draws")
@@ -128,6 +153,13 @@ class _Band(argparse.Action):
             wanted = "give 'full', or two frequencies with 0 <= LOW < HIGH"
             raise argparse.ArgumentError(self, f"{wanted}, not {' '.join(values)!r}")
         namespace.band = low, high
+
+
+def _indicator(text: str) -> tuple[str, list[str]]:
+    signal, _, columns = text.partition("=")
+    if not (signal and columns):
+        raise argparse.ArgumentTypeError(f"give it as in output=GDP,GDI, not {text!r}")
+    return signal, [columns]
 
 
 def _jobs(text: str) -> int:
@@ -223,6 +255,9 @@ def _analysis_in_words(analysis: "Analysis") -> list[str]:
         text = f"{row['used']} ({why}{'; ' * bool(row['option'])}{row['option']})"
         lines.append(f"  {name:<15}{paragraph(text, ' ' * 17).lstrip()}")
     lines += ["", str(analysis.verdicts), ""]
+    if analysis.sensitivities:
+        lines += ["Sensitivity to noise:"]
+        lines += [*(paragraph(t.attrs["summary"], "  ") for t in analysis.sensitivities), ""]
     if analysis.windows is not None:
         lines += ["In moving windows, with p-values adjusted over all of them:"]
         lines += [*(paragraph(line, "  ") for line in analysis.window_lines), ""]

@@ -10,6 +10,7 @@ A smooth channel's lags are nearly alike, so its links need large coefficients o
 weight ``w`` is therefore the variance of its changes, if that is less than one.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -69,17 +70,36 @@ class Signal(Component):
     order: int
     diagonal: bool = False
     integrated: int = 0
-    steps: tuple[float, ...] = ()  # the variance of each channel's changes; by default one
+    steps: tuple[float, ...] = ()  # the variance of each series' changes; by default one
 
     is_noise: ClassVar[bool] = False
 
+    @property
+    def signal_names(self) -> tuple[Hashable, ...]:
+        """The series of the VAR. Here each channel is one."""
+        return self.names
+
+    @property
+    def references(self) -> IntArray:
+        """For each of those, the channel whose units and mean it has."""
+        return np.arange(len(self.names))
+
+    def loadings(self, values: FloatArray) -> FloatArray:
+        """(channel, signal)."""
+        return np.eye(len(self.names))
+
+    @cached_property
+    def var_size(self) -> int:
+        """The number of coefficients and of entries in the root."""
+        return self.coefficients + len(self.root.entries[0])
+
     @cached_property
     def root(self) -> CovarianceRoot:
-        return CovarianceRoot(len(self.names), self.diagonal)
+        return CovarianceRoot(len(self.signal_names), self.diagonal)
 
     @cached_property
     def coefficients(self) -> int:
-        return len(self.names) ** 2 * self.order
+        return len(self.signal_names) ** 2 * self.order
 
     @cached_property
     def _ridge(self) -> FloatArray:
@@ -88,19 +108,19 @@ class Signal(Component):
 
     @cached_property
     def _steps(self) -> FloatArray:
-        return np.minimum(self.steps or np.ones(len(self.names)), 1.0)
+        return np.minimum(self.steps or np.ones(len(self.signal_names)), 1.0)
 
     def stacked(self, values: FloatArray) -> FloatArray:
-        return values[: self.coefficients].reshape(len(self.names), -1)
+        return values[: self.coefficients].reshape(len(self.signal_names), -1)
 
     def sigma(self, values: FloatArray) -> FloatArray:
-        return self.root.covariance(values[self.coefficients :])
+        return self.root.covariance(values[self.coefficients : self.var_size])
 
     def values(self, stacked: FloatArray, sigma: FloatArray) -> FloatArray:
         return np.concatenate([stacked.ravel(), self.root.values(sigma)])
 
     def parameters(self, scale: FloatArray) -> list[Parameter]:
-        names, count = self.names, len(self.names)
+        names, count = self.signal_names, len(self.signal_names)
         coefs = [
             Parameter(
                 f"L{column // count + 1}.{names[column % count]}.{caused}",
@@ -127,17 +147,17 @@ class Signal(Component):
 
     @cached_property
     def _cells(self) -> IntArray:
-        count = len(self.names)
+        count = len(self.signal_names)
         cells = np.arange(count**2 * (self.order + 1)).reshape(count, -1)
         return np.concatenate([cells[:, :-count].ravel(), cells[:, -count:][self.root.entries]])
 
     def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
-        count = len(self.names)
+        count = len(self.signal_names)
         shifts = np.exp(-2j * np.pi * freqs[:, None] * np.arange(1, self.order + 1))
         lagged = shifts @ by_lag(self.stacked(values)).reshape(self.order, -1)
         polynomial = np.eye(count) - lagged.reshape(-1, count, count)
         transfer = np.asarray(np.linalg.inv(polynomial), dtype=complex)
-        root = self.root.matrix(values[self.coefficients :])
+        root = self.root.matrix(values[self.coefficients : self.var_size])
         shaped = (transfer.reshape(-1, count) @ root).reshape(transfer.shape)
         density = shaped @ shaped.conj().swapaxes(1, 2)
         right = np.empty((len(freqs), count, self.order + 1, count), complex)
@@ -146,11 +166,11 @@ class Signal(Component):
         return Spectrum(density, transfer, right.reshape(len(freqs), count, -1), cells=self._cells)
 
     def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
-        root = self.root.gradient(values[self.coefficients :], score.state_cov)
-        return np.concatenate([score.transition[: len(self.names)].ravel(), root])
+        root = self.root.gradient(values[self.coefficients : self.var_size], score.state_cov)
+        return np.concatenate([score.transition[: len(self.signal_names)].ravel(), root])
 
     def joint_penalty(self, values: FloatArray) -> Penalty:
-        (rows, columns), root = self.root.entries, values[self.coefficients :]
+        (rows, columns), root = self.root.entries, values[self.coefficients : self.var_size]
         variances = np.bincount(rows, root**2)
         if not variances.all():
             raise np.linalg.LinAlgError("The penalty is infinite at a singular covariance.")

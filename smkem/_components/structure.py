@@ -14,6 +14,7 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._components.base import Component, Parameter, Spectrum
+from smkem._components.indicators import IndicatedSignal
 from smkem._components.signal import Signal, by_lag, pulled_inside, var_blocks
 from smkem._components.white import White
 from smkem._spectral import Blocks
@@ -87,16 +88,25 @@ class Structure:
 
     @cached_property
     def sigma_part(self) -> slice:
-        return slice(self.coef_part.stop, self.parts[0].span.stop)
+        return slice(self.coef_part.stop, self.mean_part.stop + self.signal.var_size)
+
+    @cached_property
+    def loading_part(self) -> slice:
+        return slice(self.sigma_part.stop, self.parts[0].span.stop)
+
+    @property
+    def has_indicators(self) -> bool:
+        """Whether the signals are not simply the channels."""
+        return isinstance(self.signal, IndicatedSignal)
 
     @cached_property
     def noise_part(self) -> slice:
-        return slice(self.sigma_part.stop, self.size)
+        return slice(self.loading_part.stop, self.size)
 
     @cached_property
     def coef_positions(self) -> IntArray:
         """Positions in ``theta``, as ``[lag, caused, causing]``."""
-        positions, count = np.arange(self.size)[self.coef_part], len(self.signal.names)
+        positions, count = np.arange(self.size)[self.coef_part], len(self.signal.signal_names)
         return positions.reshape(count, self.order, count).transpose(1, 0, 2)
 
     @cached_property
@@ -127,7 +137,7 @@ class Structure:
     @cached_property
     def states(self) -> int:
         """The size of the whole state."""
-        own = len(self.signal.names) * self.order
+        own = len(self.signal.signal_names) * self.order
         return own + sum(
             len(component.blocks(component.start(np.ones(len(component.names)))).transition)
             for component in self.others
@@ -208,6 +218,11 @@ class Parameters:
     @property
     def sigma(self) -> FloatArray:
         return self.structure.signal.sigma(self.theta[self.structure.parts[0].span])
+
+    @property
+    def loadings(self) -> FloatArray:
+        """(channel, signal)."""
+        return self.structure.signal.loadings(self.theta[self.structure.parts[0].span])
 
     @property
     def stable_coefs(self) -> FloatArray:

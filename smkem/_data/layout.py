@@ -49,7 +49,7 @@ class Layout:
         columns = pd.Index(list(names), name=self.title)
         frame = pd.DataFrame(values, index=self.index.copy(), columns=columns, copy=False)
         for position, key in self.keys:
-            frame.insert(position, key.name, key.array.copy())
+            frame.insert(min(position, frame.shape[1]), key.name, key.array.copy())
         return frame
 
     def of_trial(self, position: int, times: pd.Index) -> "Layout":

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from smkem._components.indicators import IndicatedSignal
 from smkem._components.signal import by_lag, pulled_inside
 from smkem._components.structure import Structure
 from smkem._estimation.background import split_background
@@ -54,11 +55,21 @@ class Starts:
 
     def _from_signal(self, signal: FloatArray, noise: FloatArray) -> FloatArray:
         structure, channels = self.structure, self.structure.channels
-        cross = signal[channels:, :channels]
-        stacked = np.asarray(np.linalg.solve(signal[channels:, channels:], cross).T)
-        sigma = signal[:channels, :channels] - stacked @ cross
+        # The VAR is that of each signal's first indicator.
+        present = structure.signal.references
+        past = (channels * np.arange(1, structure.order + 1)[:, None] + present).ravel()
+        cross = signal[np.ix_(past, present)]
+        stacked = np.asarray(np.linalg.solve(signal[np.ix_(past, past)], cross).T)
+        sigma = signal[np.ix_(present, present)] - stacked @ cross
+        loadings = np.zeros(0)
+        if isinstance(structure.signal, IndicatedSignal):
+            others, first = structure.signal.loaded[0], present[structure.signal.loaded[1]]
+            loadings = signal[others, first] / signal[first, first]
+            noise[others] += signal[others, others] - loadings * signal[others, first]
         coefs = pulled_inside(by_lag(stacked), _LARGEST_ROOT)
-        return structure.start(np.hstack(list(coefs)), sigma, noise)
+        theta = structure.start(np.hstack(list(coefs)), sigma, noise)
+        theta[structure.loading_part] = loadings
+        return theta
 
     def first(self) -> list[FloatArray]:
         """The starts that every fit tries."""

@@ -79,12 +79,17 @@ def _noise_errors(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
 
 def _identification(fitted: Fitted) -> Iterator[Diagnostic]:
     parameters, structure = fitted.parameters, fitted.problem.structure
-    names, part, innovation = structure.names, structure.sigma_part, parameters.sigma.diagonal()
-    noise, errors = _noise_errors(fitted)
+    part, innovation, first = (
+        structure.sigma_part,
+        parameters.sigma.diagonal(),
+        structure.signal.references,
+    )
+    names = [structure.names[channel] for channel in first]
+    noise, errors = (values[first] for values in _noise_errors(fitted))
     owners = structure.signal.root.entries[0] == np.arange(len(innovation))[:, None]
     own_errors = _variance_errors(fitted, part, 2 * fitted.theta[part] * owners, 1.0 * owners)
     # An innovation variance has a sampling error even without noise, which is no sign of this.
-    excess = own_errors - innovation * np.sqrt(2 / fitted.likelihood.recording.observed)
+    excess = own_errors - innovation * np.sqrt(2 / fitted.likelihood.recording.observed[first])
     if (weak := (np.maximum(errors, excess) > _WEAK * innovation) & (errors > 0)).any():
         yield (
             WeakIdentificationWarning,

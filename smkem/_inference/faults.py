@@ -35,7 +35,7 @@ def unmodelled(
     recording = _head(fitted.likelihood.recording)
     unchosen = {name for name, assumption in assumptions.items() if assumption.source != "chosen"}
     yield from _of_trials(recording, dataset, specification, "trial effects" in unchosen)
-    if recording.observed_rows < ROWS_FOR_VARIANCE or specification.integrated:
+    if recording.observed_rows < ROWS_FOR_VARIANCE or specification.needs_exact:
         return
     if "variance" in unchosen and not specification.moving_variance:
         loudness = estimate_loudness(recording)

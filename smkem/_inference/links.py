@@ -82,7 +82,7 @@ class LinkTests:
     @cached_property
     def noise_is_shown(self) -> bool:
         problem, pvalue = self.fitted.problem, self._about.noise_pvalue
-        if self._about.masks_spikes:
+        if self._about.masks_spikes or len(self.fitted.theta[problem.structure.loading_part]):
             return True
         if pvalue is None:
             # Noise of a size that the user has fixed is known to be there.
@@ -213,7 +213,8 @@ class LinkTests:
 
     def _objection(self, link: Sides, found: list[Sides]) -> str:
         """Why a link that was found may be none. Between groups it must hold for every pair."""
-        if link not in found or self._about.surplus:  # mixing is judged by a periodogram
+        # Mixing is judged by the periodogram of stationary channels.
+        if link not in found or self._about.surplus or self.fitted.problem.structure.has_indicators:
             return ""
         reasons = [
             self._mixing.reason(caused, causing, both_ways=link[::-1] in found)

@@ -17,7 +17,7 @@ from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted
-from smkem._inference.hypotheses import Outcome, quick_ratio_test, sims_factor
+from smkem._inference.hypotheses import Outcome, quick_ratio_test, ratio_tests, sims_factor
 from smkem._likelihood.interface import Likelihood
 from smkem._parallel import one_blas_thread
 from smkem._types import IntArray
@@ -119,7 +119,14 @@ def checked(noisy: Fitted, zeros: IntArray, outcome: Outcome) -> Outcome:
     # The null with little noise is the one that was just rejected, so this starts with much.
     start = Starts(noisy.problem.structure, noisy.likelihood).with_noise(0.8)
     with one_blas_thread():
-        other, _ = quick_ratio_test(noisy, zeros, start)
-    if other.pvalue > _LARGEST_PVALUE or other.statistic < _KEPT_SHARE * outcome.statistic:
-        return replace(other, pvalue_without_noise=outcome.pvalue)
-    return outcome
+        quick, _ = quick_ratio_test(noisy, zeros, start)
+    if not _explains(quick, outcome):
+        return outcome
+    (thorough,) = ratio_tests(noisy, [zeros], n_jobs=1, progress=False)
+    reported = thorough if _explains(thorough, outcome) else quick
+    return replace(reported, pvalue_without_noise=outcome.pvalue)
+
+
+def _explains(with_noise: Outcome, without: Outcome) -> bool:
+    is_faded = with_noise.statistic < _KEPT_SHARE * without.statistic
+    return is_faded or with_noise.pvalue > _LARGEST_PVALUE

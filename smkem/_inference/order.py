@@ -124,6 +124,7 @@ class Scan:
         """What the default rule minimises."""
         structure = estimate.problem.structure
         price = structure.order * _lag_price(self.likelihood.recording)
+        price *= (len(structure.signal.signal_names) / structure.channels) ** 2  # with indicators
         return price + peaks_price(structure) - 2 * estimate.loglike
 
     @property

@@ -47,7 +47,7 @@ class Simulator:
         mean = self.scaling.mean(parameters.mean)
         for length in sorted(set(self.lengths)):
             alike = [trial for trial, own in enumerate(self.lengths) if own == length]
-            values = _signal(parameters, length, len(alike), rng)
+            values = _signal(parameters, length, len(alike), rng) @ parameters.loadings.T
             values = (values + simulate_noise(parameters.noise, length, len(alike), rng)) * scale
             for trial, drawn in zip(alike, values, strict=True):
                 if recording.loudness is not None:

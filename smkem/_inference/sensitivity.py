@@ -23,8 +23,11 @@ from smkem._types import FloatArray, IntArray
 
 _POINTS = 9
 _TOLERANCE = 0.03
+# Only a share that the data rule out takes more steps than this.
+_MAXITER = 80
 # The default curve ends once twice its log-likelihood has fallen by this much.
 _FAR_DEVIANCE = 12.0
+_NEAR_DEVIANCE = 5.0
 
 
 @dataclass(frozen=True)
@@ -74,9 +77,12 @@ def curve(
         fresh = 0.5 * noisy
         fresh[channel] = min(share / ceiling, 0.95)
         problem, tried = base.holding(pivot, np.sqrt(share)), [starts.with_noise(fresh), theta]
-        estimate = fit(problem, likelihood, starts=tried, tolerance=_TOLERANCE, warm=True)
+        estimate = fit(
+            problem, likelihood, starts=tried, tolerance=_TOLERANCE, warm=True, maxiter=_MAXITER
+        )
         theta, there = estimate.theta, Fitted(estimate.problem, estimate.theta, likelihood)
-        if noisy.sum() == 1:  # all the noise is known, so the null has no other optimum to miss
+        # The thorough test is for shares that the data allow, if other noise is left to estimate.
+        if noisy.sum() == 1 or 2 * (best - estimate.loglike) > _NEAR_DEVIANCE:
             outcome, null = quick_ratio_test(there, zeros, theta if null is None else null)
         else:
             (outcome,) = ratio_tests(there, [zeros], n_jobs=1, progress=False)

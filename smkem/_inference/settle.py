@@ -76,7 +76,12 @@ class Settler:
     def __init__(self, dataset: Dataset, raw: Recording, options: Options) -> None:
         self.dataset, self.raw, self.options = dataset, raw, options
         self.specification = Specification(
-            options.order or 1, (), options.trend, options.error_cov_type, options.remove_evoked
+            options.order or 1,
+            (),
+            options.trend,
+            options.error_cov_type,
+            options.remove_evoked,
+            indicators=options.indicators,
         )
         self.adjustments = Adjustments()
         self.assumptions: dict[str, Assumption] = {}
@@ -179,13 +184,13 @@ class Settler:
 
     @cached_property
     def _is_ample(self) -> bool:
-        """Whether the spectrum can guide the choices. That of an integrated series cannot."""
-        return not self.specification.integrated and capacity.is_ample(self._stretches)
+        """Whether the spectrum can guide the choices."""
+        return not self.specification.needs_exact and capacity.is_ample(self._stretches)
 
     def _band(self) -> None:
         given, rate = self.options.band, self.dataset.fs or 1.0
         band, notches, evidence = given or (0.0, 0.5), [], ""
-        if given is None and self.options.chooses and not self.specification.integrated:
+        if given is None and self.options.chooses and not self.specification.needs_exact:
             band, evidence = self._found_band()
             if self._is_ample:
                 notches = filters.find_notches(self._stretches, band)
@@ -261,6 +266,12 @@ class Settler:
         check_distinct(resolved)
         if clash := [name for part in resolved for name in part.names if name not in noisy]:
             raise ValueError(f"{clash[0]!r} is named in noiseless, and by a component of noise.")
+        reached = {name for part in resolved for name in part.names}
+        for signal, positions in options.indicators:
+            if sum(context.names[position] not in reached for position in positions) > 1:
+                raise ValueError(
+                    f"At most one indicator of {signal!r} can be without noise, since they differ."
+                )
         return resolved
 
     def _order_and_noise(
@@ -291,8 +302,8 @@ class Settler:
                 f"coloured and shared noise add {max(choice.gain, 0):.0f} to twice the "
                 f"log-likelihood, and need {choice.price:.0f}"
             )
-        elif options.chooses_noise and self.specification.integrated:
-            evidence = "only white noise is tried on integrated series"
+        elif options.chooses_noise and self.specification.needs_exact:
+            evidence = "only white noise is tried on integrated series, and with indicators"
         elif options.chooses_noise:
             evidence = (
                 f"too little data to tell the noise's colour, which takes {capacity.AMPLE_ROWS} "
@@ -302,6 +313,7 @@ class Settler:
         given = True if is_given and not options.chooses_noise else None
         self._note("noise", given, describe_noise(self.specification.noise), evidence)
         is_assumed = options.noise not in (None, "auto") or options.noise_cov_type is not None
+        is_assumed |= bool(options.indicators)  # two measurements that differ show noise
         self._set(tests_noise=not is_assumed and not self.specification.is_filtered)
 
         if options.order is None:
@@ -382,7 +394,7 @@ def likelihood_for(
     masked = (
         sum(outlier.is_fault for outlier in adjustments.outliers) * specification.masks_outliers
     )
-    if specification.integrated:
+    if specification.needs_exact:
         return ExactLikelihood(recording)
     # Choosing the noise was done on it, and long stretches lose little to the taper.
     is_chosen = assumptions["noise"].source == "chosen" and recording.exog is None

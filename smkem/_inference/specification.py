@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from smkem._checks import choice
 from smkem._components.base import Component, Context
+from smkem._components.indicators import IndicatedSignal, Indicators
 from smkem._components.signal import Signal
 from smkem._components.structure import Structure
 from smkem._components.trial_effects import TrialEffects
@@ -31,6 +32,7 @@ class Options:
     trial_effects: bool | None = None
     variance: str | None = None
     integrated: int | None = None
+    indicators: Indicators = ()
 
     def __post_init__(self) -> None:
         choice(self.trend, "trend", ("n", "c", "ct"))
@@ -47,6 +49,8 @@ class Options:
                 "Integrated series cannot be fitted on a band, or with variance='moving'. "
                 "Difference them first."
             )
+        if self.indicators and self.band not in (None, (0, 0.5)):
+            raise ValueError("indicators cannot be combined with a band. Leave one of them out.")
         if not isinstance(self.noise, tuple):
             choice(self.noise, "noise", ("auto", "white", "flexible", None))
         if self.noise_cov_type is not None and self.noise not in (None, "white"):
@@ -95,6 +99,12 @@ class Specification:
     moving_variance: bool = False
     tests_noise: bool = False  # whether the noise is set to zero unless the data show it
     integrated: int = 0
+    indicators: Indicators = ()
+
+    @property
+    def needs_exact(self) -> bool:
+        """Whether only the exact likelihood can fit it."""
+        return bool(self.integrated or self.indicators)
 
     @property
     def fitted_trend(self) -> str:
@@ -118,12 +128,14 @@ class Specification:
         signal = Signal(
             order=self.order, diagonal=self.error_cov_type == "diagonal", integrated=self.integrated
         )
+        if self.indicators:
+            signal = IndicatedSignal(**vars(signal), indicators=self.indicators)
         effects = [TrialEffects().resolved(context)] if self.trial_effects else []
         others = (*self.noise, *effects)
         structure = Structure(names, recording.regressors, signal.resolved(context), others)
         if not self.integrated and (self.is_filtered or not structure.is_white):
             return structure
-        steps = tuple(recording.scaling.step.tolist())
+        steps = tuple(recording.scaling.step[structure.signal.references].tolist())
         return replace(structure, signal=replace(structure.signal, steps=steps))
 
 

@@ -38,6 +38,7 @@ from smkem._inference.screening.spikes import Outlier
 from smkem._inference.settle import Settled
 from smkem._inference.specification import Adjustments, Assumption, Specification
 from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays
+from smkem._io.stored_labels import decode_label, encode_label
 from smkem._likelihood.kalman.gains import InitialState
 from smkem._likelihood.recording import TREND_TERMS, Scaling
 from smkem._types import FloatArray, IntArray
@@ -130,7 +131,10 @@ def _encode(saved: Saved) -> dict[str, Any]:
         "format": FORMAT,
         "version": __version__,
         "model": {name: getattr(specification, name) for name in (*_PLAIN, "band", "notches")}
-        | {"noise": noise},
+        | {
+            "noise": noise,
+            "indicators": [[encode_label(n), own] for n, own in specification.indicators],
+        },
         "assumptions": {name: row._asdict() for name, row in settled.assumptions.items()},
         "outliers": [outlier._asdict() for outlier in settled.adjustments.outliers],
         "trend_offset": saved.trend_offset,
@@ -206,6 +210,7 @@ def _from_format_1(description: dict[str, Any], channels: int) -> dict[str, Any]
         "order": order,
         "noise": [{"kind": "White", "channels": noisy, "settings": settings}] if noisy else [],
         "integrated": 0,
+        "indicators": [],
         "band": None,
         "notches": [],
         **dict.fromkeys(
@@ -244,6 +249,7 @@ def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Saved:
     specification = Specification(
         **{name: model[name] for name in _PLAIN},
         noise=noise,
+        indicators=tuple((decode_label(name), tuple(own)) for name, own in model["indicators"]),
         band=model["band"] and tuple(model["band"]),
         notches=tuple(tuple(notch) for notch in model["notches"]),
     )

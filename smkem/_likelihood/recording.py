@@ -64,6 +64,12 @@ class Scaling:
     regressor: FloatArray
     step: FloatArray
 
+    def of(self, channels: IntArray) -> "Scaling":
+        """For these channels alone."""
+        return Scaling(
+            self.offset[channels], self.channel[channels], self.regressor, self.step[channels]
+        )
+
     def mean(self, standardized: FloatArray) -> FloatArray:
         """The mean's coefficients in the data's units."""
         return np.asarray(self.offset + standardized * np.outer(self.channel, 1 / self.regressor))

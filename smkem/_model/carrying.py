@@ -61,6 +61,7 @@ def arguments(setup: Setup, changes: dict[str, Any]) -> dict[str, Any]:
         "trial_effects": specification.trial_effects or None,
         "variance": "moving" if specification.moving_variance else None,
         "integrated": specification.integrated or None,
+        "indicators": {signal: [names[i] for i in own] for signal, own in specification.indicators},
     }
     noise = specification.noise
     if len(noise) < 2 and setup.structure.is_white:

@@ -39,7 +39,7 @@ def _system(solution: Solution) -> tuple[FloatArray, FloatArray]:
     """The lag matrices and the innovations' Cholesky factor, in the data's units."""
     setup, parameters = solution.setup, solution.parameters
     impact = simulation.responses(setup, parameters, 0, orthogonalized=True)[0]
-    return setup.recording.scaling.coefs(parameters.coefs), impact
+    return setup.signal_scaling.coefs(parameters.coefs), impact
 
 
 def _plain_system(solution: Solution) -> tuple[FloatArray, FloatArray] | None:
@@ -54,7 +54,7 @@ def _covariance(solution: Solution) -> FloatArray:
     if solution.cov_type == "none":
         raise ValueError("Bands need standard errors. Fit with another cov_type than 'none'.")
     structure, theta = solution.setup.structure, solution.parameters.theta
-    scaling, entries = solution.setup.recording.scaling, structure.signal.root.entries
+    scaling, entries = solution.setup.signal_scaling, structure.signal.root.entries
     signs = np.where(
         structure.signal.root.matrix(theta[structure.sigma_part]).diagonal() < 0, -1, 1
     )
@@ -74,7 +74,7 @@ def irf(solution: Solution, periods: int) -> ImpulseResponses:
     return ImpulseResponses(
         *_system(solution),
         whole_number(periods, "periods", 0),
-        solution.setup.dataset.names,
+        solution.setup.signals.names,
         covariance=partial(_covariance, solution),
         plain=partial(_plain_system, solution),
         settles=not solution.setup.specification.integrated,
@@ -96,7 +96,7 @@ def fevd_bands(solution: Solution, periods: int, alpha: float) -> tuple[pd.DataF
 
 def plot_fevd(solution: Solution, periods: int, alpha: float, axes: Any) -> Any:
     shares, alpha = _shares(_system(solution), periods), probability(alpha, "alpha")
-    names, plain = solution.setup.dataset.names, _plain_system(solution)
+    names, plain = solution.setup.signals.names, _plain_system(solution)
     return figures.plot_responses(
         shares.value,
         names,

@@ -38,7 +38,7 @@ def granger(
 ) -> pd.DataFrame:
     alpha, dataset, plain = (
         probability(alpha, "alpha"),
-        solution.setup.dataset,
+        solution.setup.signals,
         solution.plain_process,
     )
     choice(adjust, "adjust", verdicts.ADJUSTMENTS)
@@ -131,7 +131,7 @@ def granger_bands(
     draws: int | None,
     effort: Effort,
 ) -> GrangerBands:
-    alpha, dataset = probability(alpha, "alpha"), solution.with_data.dataset
+    alpha, dataset = probability(alpha, "alpha"), solution.with_data.signals
     choice(method, "method", (*bands.METHODS, None))
     axis, cycles = frequency_axis(dataset.fs, freqs, periods)
     count = None if draws is None else whole_number(draws, "draws", 20)

@@ -1,7 +1,7 @@
 """The model that users construct and fit."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from smkem._checks import choice, frequency_band, whole_number
 from smkem._components.base import Component
+from smkem._components.indicators import checked_indicators
 from smkem._data import prepare
 from smkem._estimation.ascent import MAXITER, TOLERANCE
 from smkem._estimation.optimizers import OPTIMIZERS
@@ -85,6 +86,10 @@ class NoisyVAR(StatsmodelsModel):
         The most unit roots that a series may have. With any, the VAR is fitted in levels, needs no
         stationary start and has a drift, and links are tested with as many surplus lags (Toda and
         Yamamoto, 1995). That is valid with and without cointegration.
+    indicators : dict, optional
+        Signals that are measured more than once, such as ``{"output": ["GDP", "GDI"]}``. Each takes
+        the units of its first indicator, and the others have loadings. Links are between signals.
+        ``noise_cov_type="unstructured"`` lets the errors be correlated.
 
     Notes
     -----
@@ -124,6 +129,7 @@ class NoisyVAR(StatsmodelsModel):
         trial_effects: bool | None = None,
         variance: str | None = None,
         integrated: int | None = None,
+        indicators: Mapping[Hashable, Channels] | None = None,
     ) -> None:
         self._settled: Setup | Settler
         if isinstance(endog, Setup):  # how results get a model for other data
@@ -146,6 +152,7 @@ class NoisyVAR(StatsmodelsModel):
             trial_effects,
             variance,
             integrated,
+            () if indicators is None else checked_indicators(indicators, dataset.names),
         )
         if options.remove_evoked:
             checks.check_evoked(dataset)

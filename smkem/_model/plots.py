@@ -89,7 +89,10 @@ def noise(solution: Solution, axes: Any) -> Any:
     freqs = np.linspace(low, high, 2 * _POINTS)[1:] * rate
     lines = [frequency * rate for frequency, _ in setup.specification.frequencies.lines]
     freqs = np.unique([*freqs, *(line for line in lines if freqs[0] < line < freqs[-1])])
-    tables = seen, process.power(freqs), process.noise_spectrum(freqs)
+    loadings = solution.parameters.loadings * setup.recording.scaling.channel[:, None]
+    signal = process.power(freqs) @ (loadings / setup.signal_scaling.channel).T ** 2
+    noise = solution.noise_process.noise_spectrum(freqs)
+    tables = seen, signal.set_axis(seen.columns, axis=1), noise
     return _plotting.plot_noise(*tables, unit=frequency_unit(solution), axes=axes)
 
 
@@ -98,13 +101,16 @@ def network(table: pd.DataFrame, alpha: float, ax: Any) -> Any:
 
 
 def denoised(solution: Solution, trial: Hashable, axes: Any) -> Any:
-    dataset, residuals = solution.with_data.dataset, solution.residuals
+    dataset, residuals = solution.with_data.signals, solution.residuals
     position = 0 if trial is None else dataset.trial_position(trial)
     tables = (
         pd.DataFrame(
             np.asarray(trials[position]), dataset.index(position), timeline.channel_index(dataset)
         )
-        for trials in (dataset.trials, residuals.denoised, residuals.denoised_se)
+        for trials in (
+            dataset.trials,
+            *map(residuals.of_signals, (residuals.denoised, residuals.denoised_se)),
+        )
     )
     return _plotting.plot_denoised(*tables, axes=axes)
 

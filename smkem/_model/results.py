@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -85,8 +86,8 @@ class NoisyVARResults(StatsmodelsResults, Measures):
 
     @property
     def names(self) -> list[Hashable]:
-        """Channel names."""
-        return list(self._solution.setup.dataset.names)
+        """Names of the signals, which are the channels unless there are ``indicators``."""
+        return list(self._solution.setup.signals.names)
 
     @property
     def k_ar(self) -> int:
@@ -106,12 +107,20 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     @property
     def coefs(self) -> FloatArray:
         """Lag matrices of the signal, indexed ``[lag, caused, causing]``."""
-        return self._solution.setup.recording.scaling.coefs(self._solution.parameters.coefs)
+        return self._solution.setup.signal_scaling.coefs(self._solution.parameters.coefs)
 
     @property
     def sigma_u(self) -> FloatArray:
         """Covariance matrix of the signal's innovations."""
-        return self._solution.setup.recording.scaling.cov(self._solution.parameters.sigma)
+        return self._solution.setup.signal_scaling.cov(self._solution.parameters.sigma)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """How much each channel, in a row, moves with each signal. A first indicator has 1."""
+        setup = self._solution.setup
+        units = np.outer(setup.recording.scaling.channel, 1 / setup.signal_scaling.channel)
+        labels = (timeline.channel_index(each) for each in (setup.dataset, setup.signals))
+        return pd.DataFrame(self._solution.parameters.loadings * units, *labels)
 
     @property
     def noise_cov(self) -> FloatArray:
@@ -147,7 +156,7 @@ class NoisyVARResults(StatsmodelsResults, Measures):
             Indexed by ``frequency`` (or ``period``), with columns (``component``, ``channel``).
             `plot_noise` draws it.
         """
-        return self.process.noise_spectrum(freqs, periods=periods)
+        return self._solution.noise_process.noise_spectrum(freqs, periods=periods)
 
     @property
     def band(self) -> Band | None:
@@ -226,17 +235,18 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     def denoised(self) -> Any:
         """The mean plus the smoothed signal, shaped and labelled like the data, gaps filled.
 
-        A gap in which ``exog`` is missing too stays NaN.
+        A gap in which ``exog`` is missing too stays NaN. With ``indicators`` there is a column for
+        each signal, in the units of its first indicator.
 
         It is smoother than the true signal. Do not feed it to another Granger analysis: the
         measures on these results come from the parameters, and are free of that bias.
         """
-        return self._solution.residuals.labelled(self._solution.residuals.denoised)
+        return self._solution.residuals.labelled_signals(self._solution.residuals.denoised)
 
     @property
     def denoised_se(self) -> Any:
         """Standard errors of `denoised`, taking the parameters as known."""
-        return self._solution.residuals.labelled(self._solution.residuals.denoised_se)
+        return self._solution.residuals.labelled_signals(self._solution.residuals.denoised_se)
 
     # Dynamics, as in statsmodels' VARResults.
 

@@ -28,13 +28,14 @@ def table(
     alpha: float,
 ) -> pd.DataFrame:
     setup, alpha, given = solution.with_data, probability(alpha, "alpha"), _checked(shares)
-    names, link = setup.dataset.names, sides_of(setup.dataset, caused, causing)
+    names, link = setup.dataset.names, sides_of(setup.signals, caused, causing)
     tests = solution.tests("noise_sensitivity()")
     zeros = tests.testable(tests.positions(link))
     if series is not None:
         tried = setup.dataset.channel_positions([series], "series")
     else:
-        tried = list(range(len(names))) if len(names) <= _ALL_TRIED else sorted(link[0] + link[1])
+        is_own = solution.parameters.loadings[:, link[0] + link[1]].any(axis=1)
+        tried = np.flatnonzero(is_own | (len(names) <= _ALL_TRIED)).tolist()
     with one_blas_thread():
         curves = [sensitivity.curve(tests.fitted, link, zeros, channel, given) for channel in tried]
     curve = max(curves, key=lambda each: each.threat(alpha))
@@ -44,7 +45,7 @@ def table(
         2, "noise_std", np.sqrt(curve.shares) * setup.recording.scaling.channel[curve.channel]
     )
     frame["allowed"] = frame["noise_pvalue"] > alpha
-    to, source = ("+".join(str(names[i]) for i in side) for side in link)
+    to, source = ("+".join(str(setup.signals.names[i]) for i in side) for side in link)
     of = "its variance" + " about its trend" * (setup.recording.trend == "ct")
     frame.attrs.update(causing=source, caused=to, series=names[curve.channel], alpha=alpha, of=of)
     words = _sentence(frame, [names[channel] for channel in tried])

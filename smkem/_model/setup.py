@@ -76,8 +76,24 @@ class Setup:
         return ParameterMap(self.structure, self.recording.scaling, self.dataset.exog_names)
 
     @cached_property
+    def signals(self) -> Dataset:
+        """Each signal's first indicator, under the signal's name. Links are between these."""
+        signal = self.structure.signal
+        if not self.structure.has_indicators:
+            return self.dataset
+        trials = tuple(trial[:, signal.references] for trial in self.dataset.trials)
+        return replace(self.dataset, trials=trials, names=signal.signal_names)
+
+    @property
+    def signal_scaling(self) -> Scaling:
+        return self.recording.scaling.of(self.structure.signal.references)
+
+    @cached_property
     def unadjusted(self) -> ExactLikelihood:
-        """The data as the usual tools would take them."""
+        """The data as the usual tools would take them: of several indicators, the first."""
+        if self.structure.has_indicators:
+            first = [np.asanyarray(trial) for trial in self.signals.trials]
+            return ExactLikelihood(replace(self.raw, trials=first, given_scaling=None))
         if self.recording is self.raw:
             return self.exact
         has_drift = self.recording.trend != self.raw.trend  # which any given scaling has too
@@ -98,7 +114,7 @@ class Setup:
     @cached_property
     def state_scale(self) -> FloatArray:
         """The signal's states have their channels' units, and all others have none."""
-        own = np.tile(self.recording.scaling.channel, self.structure.order)
+        own = np.tile(self.signal_scaling.channel, self.structure.order)
         return np.concatenate([own, np.ones(self.structure.states - len(own))])
 
     def likelihood(self, name: str | None = None) -> Likelihood:
@@ -112,8 +128,8 @@ class Setup:
                 "The exact likelihood sees every frequency, so it cannot fit a band. Use "
                 "likelihood='spectral', or band='full'."
             )
-        if name == "spectral" and specification.integrated:
-            raise ValueError("Integrated series have no periodogram. Use likelihood='exact'.")
+        if name == "spectral" and specification.needs_exact:
+            raise ValueError("Integrated series and indicators need likelihood='exact'.")
         return self.exact if name == "exact" else self.spectral
 
     def problem(self, fixed: Mapping[str, float], penalised: bool) -> Problem:

@@ -1,6 +1,6 @@
 """A model at some parameters, with all that is derived from them, each computed once."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -27,7 +27,7 @@ from smkem._model.setup import Setup
 from smkem._parallel import one_blas_thread
 from smkem._process import NoisyVARProcess
 from smkem._spectral import spectral_radius
-from smkem._types import Band, FloatArray
+from smkem._types import Band, FloatArray, IntArray
 from smkem._warnings import ConvergenceWarning, ResidualWarning
 
 
@@ -175,7 +175,12 @@ class Solution:
         # Without noise, the test that takes the first rows as given has a closed form.
         is_plain = (
             (self.noise_is_zero or not setup.structure.noisy)
-            and not (self.fixed or setup.is_adjusted or setup.structure.signal.diagonal)
+            and not (
+                self.fixed
+                or setup.is_adjusted
+                or setup.structure.signal.diagonal
+                or setup.structure.has_indicators
+            )
             and setup.recording.exog is None
             and (setup.recording.observed == setup.dataset.nobs).all()
         )
@@ -215,23 +220,41 @@ class Solution:
 
     @cached_property
     def process(self) -> NoisyVARProcess:
-        parameters, scaling, dataset = (
-            self.parameters,
-            self.setup.recording.scaling,
-            self.setup.dataset,
-        )
-        noise = [
-            Known(
-                form=component.blocks(parameters.theta[span]).scaled(scaling.channel[positions]),
-                label=component.label,
-                channels=list(component.names),
-            )
-            for component, span, positions in parameters.structure.noise_parts
-        ]
+        """Of several indicators, it has the noise of the first."""
+        setup, parameters = self.setup, self.parameters
+        scaling, first = setup.signal_scaling, setup.structure.signal.references
         signal = scaling.coefs(parameters.stable_coefs), scaling.cov(parameters.sigma)
-        return NoisyVARProcess(
-            *signal, noise=noise, names=dataset.names, fs=dataset.fs, band=self.band
-        )
+        return self._process_of(signal, first, setup.signals.names)
+
+    @cached_property
+    def noise_process(self) -> NoisyVARProcess:
+        """One that has the noise of every channel, whatever its signal."""
+        names = self.setup.dataset.names
+        if not self.setup.structure.has_indicators:
+            return self.process
+        identity = np.eye(len(names))
+        return self._process_of((0 * identity, identity), np.arange(len(names)), names)
+
+    def _process_of(
+        self, signal: tuple[FloatArray, FloatArray], channels: IntArray, names: Sequence[Hashable]
+    ) -> NoisyVARProcess:
+        noise, scale = [], self.setup.recording.scaling.channel
+        for component, span, positions in self.setup.structure.noise_parts:
+            form = component.blocks(self.parameters.theta[span]).scaled(scale[positions])
+            reached = np.flatnonzero(np.isin(channels, positions))
+            if len(rows := np.searchsorted(positions, channels[reached])):
+                form = replace(
+                    form, design=form.design[rows], obs_cov=form.obs_cov[np.ix_(rows, rows)]
+                )
+                noise.append(
+                    Known(
+                        form=form,
+                        label=component.label,
+                        channels=[names[i] for i in reached.tolist()],
+                    )
+                )
+        fs = self.setup.dataset.fs
+        return NoisyVARProcess(*signal, noise=noise, names=names, fs=fs, band=self.band)
 
     @cached_property
     def plain(self) -> PlainVAR | None:
@@ -260,7 +283,7 @@ class Solution:
         coefs = pulled_inside(coefs) if setup.specification.integrated else coefs
         if spectral_radius(coefs) >= 1 - 1e-9:
             return None
-        scaling, dataset = setup.unadjusted.recording.scaling, setup.dataset
+        scaling, dataset = setup.unadjusted.recording.scaling, setup.signals
         system = scaling.coefs(coefs), scaling.cov(self.plain.sigma)
         return NoisyVARProcess(*system, names=dataset.names, fs=dataset.fs, band=self.band)
 

@@ -88,7 +88,7 @@ def _channel_table(results: Any, solution: Solution) -> Any:
     columns = [
         [f"{100 * share:.1f}%" for share in results.noise_share],
         [f"{value:.4g}" for value in np.sqrt(results.noise_cov.diagonal())],
-        [f"{value:.4g}" for value in np.sqrt(results.sigma_u.diagonal())],
+        [f"{value:.4g}" for value in np.sqrt(results.loadings**2 @ results.sigma_u.diagonal())],
     ]
     # The residuals of filtered data are not meant to be white.
     is_testable = solution.kept is None and not solution.setup.specification.is_filtered
@@ -100,7 +100,7 @@ def _channel_table(results: Any, solution: Solution) -> Any:
     return SimpleTable(
         list(zip(*columns, strict=True)),
         headers,
-        [str(name) for name in results.names],
+        [str(name) for name in results.noise_share.index],
         title="Share of noise in each channel, and tests of its residuals",
         txt_fmt=fmt_params,
     )
@@ -110,11 +110,12 @@ def _blocks(structure: Structure, names: list[str]) -> list[tuple[str, Any, str]
     """Each table's title, its positions in ``theta``, and the suffix that its names share."""
     everything = np.arange(structure.size)
     means = everything[structure.mean_part].reshape(structure.channels, -1)
-    coefs = everything[structure.coef_part].reshape(structure.channels, -1)
+    coefs = everything[structure.coef_part].reshape(len(names), -1)
     return [
         *((f"Results for equation {n}", row, f".{n}") for n, row in zip(names, coefs, strict=True)),
         ("Mean (measurement equation)", means.ravel(), ""),
         ("Innovation covariance", everything[structure.sigma_part], ""),
+        ("Loadings", everything[structure.loading_part], ""),
         ("Measurement noise", everything[structure.noise_part], ""),
     ]
 

@@ -64,7 +64,7 @@ def causality(
     signif: float,
     effort: Effort,
 ) -> HypothesisTest:
-    dataset, structure = solution.setup.dataset, solution.setup.structure
+    dataset, structure = solution.setup.signals, solution.setup.structure
     signif, sides = probability(signif, "signif"), sides_of(dataset, caused, causing)
     tests = solution.tests()
     (outcome,) = tests.outcomes([tests.positions(sides)], kind, effort)
@@ -82,7 +82,7 @@ def causality(
 def instantaneous_causality(
     solution: Solution, causing: Channels, kind: str, signif: float, effort: Effort
 ) -> HypothesisTest:
-    dataset, structure = solution.setup.dataset, solution.setup.structure
+    dataset, structure = solution.setup.signals, solution.setup.structure
     signif, sides = probability(signif, "signif"), sides_of(dataset, None, causing)
     if structure.signal.diagonal:
         raise ValueError("error_cov_type='diagonal' rules out instantaneous causality.")
@@ -148,7 +148,7 @@ def whiteness(solution: Solution, nlags: int | None, signif: float) -> Hypothesi
 def plain_causality(
     solution: Solution, caused: Channels, causing: Channels | None, signif: float
 ) -> HypothesisTest:
-    dataset = solution.setup.dataset
+    dataset = solution.setup.signals
     signif, sides = probability(signif, "signif"), sides_of(dataset, caused, causing)
     statistic, df, pvalue = solution.required_plain().f_test(*sides)
     title, null = "Plain VAR Granger causality F test", _null_text(dataset, sides, "Granger-cause")

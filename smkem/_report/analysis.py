@@ -1,13 +1,13 @@
 """Fit a recording and gather all that the report, the tables and the terminal show."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smkem._inference.verdicts import HIDDEN, LINK
+from smkem._inference.verdicts import HIDDEN, INCONCLUSIVE, LINK, NO_LINK
 from smkem._io.reading import FileData
 from smkem._io.reading.options import find_names
 from smkem._model import NoisyVAR, NoisyVARResults
@@ -19,6 +19,8 @@ from smkem._types import Band
 
 # Bands take a long chain of likelihoods, whose length and cost both grow with the parameters.
 _MAX_PARAMETERS_FOR_BANDS = 100
+# In fewer rows the noise is seldom well known, and its effect on the links is shown as a curve.
+_SHORT_SERIES, _MOST_CURVES = 1000, 3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class FitOptions:
     outliers: str | None = None
     trial_effects: bool | None = None
     variance: str | None = None
+    integrated: int | None = None
+    indicators: Sequence[tuple[str, Sequence[str]]] = ()
+    cov_type: str | None = None
+    sensitivity: bool | None = None
     maxiter: int | None = None
     test: str | None = None
     alpha: float = 0.05
@@ -63,6 +69,8 @@ class Analysis:
     rolling: RollingResults | None
     windows: pd.DataFrame | None
     """The links in each of the windows of ``rolling``."""
+    sensitivities: Sequence[pd.DataFrame] = ()
+    """``noise_sensitivity`` for the links that matter most."""
 
     @property
     def headline(self) -> str:
@@ -70,8 +78,8 @@ class Analysis:
         trials = f" in {results.n_trials:,} trials" if results.n_trials > 1 else ""
         origin = "chosen from the data" if self.options.order is None else "as asked"
         return (
-            f"Fitted to {len(results.names)} channels and {results.nobs:,} time points{trials}, at "
-            f"order {results.k_ar}, {origin}."
+            f"Fitted to {len(results.model.names)} channels and {results.nobs:,} time points"
+            f"{trials}, at order {results.k_ar}, {origin}."
         )
 
     @property
@@ -112,6 +120,12 @@ def time_text(time: object) -> str:
 
 def model_of(data: FileData, options: FitOptions) -> NoisyVAR:
     names = data.names
+    indicators: dict[Hashable, Any] = {
+        signal: [names[i] for i in find_names(columns, names, "--indicators")]
+        for signal, columns in options.indicators
+    }
+    if len(indicators) < len(options.indicators):
+        raise ValueError("--indicators names a signal twice. Give all of its columns at once.")
     return NoisyVAR(
         data.endog,
         options.order,
@@ -126,6 +140,8 @@ def model_of(data: FileData, options: FitOptions) -> NoisyVAR:
         outliers=options.outliers,
         trial_effects=options.trial_effects,
         variance=options.variance,
+        integrated=options.integrated,
+        indicators=indicators,
     )
 
 
@@ -141,7 +157,23 @@ def analyse(results: NoisyVARResults, options: FitOptions) -> Analysis:
     verdicts = replace(verdicts, notes=remarks)
     windows = None if rolling is None else rolling.granger(**tests)
     bands, bands_note = _bands(results, verdicts.table, options)
-    return Analysis(results, options, verdicts, bands, bands_note, rolling, windows)
+    curves = _sensitivities(results, verdicts.table, options)
+    return Analysis(results, options, verdicts, bands, bands_note, rolling, windows, curves)
+
+
+def _sensitivities(
+    results: NoisyVARResults, links: pd.DataFrame, options: FitOptions
+) -> list[pd.DataFrame]:
+    """For links that either model finds: the inconclusive ones first, and then the weakest."""
+    is_short = results.nobs < _SHORT_SERIES and len(results.params) <= _MAX_PARAMETERS_FOR_BANDS
+    if not (is_short if options.sensitivity is None else options.sensitivity):
+        return []
+    found = links[links["verdict"] != NO_LINK].assign(is_open=links["verdict"] == INCONCLUSIVE)
+    ranked = found.sort_values(["is_open", "pvalue"], ascending=False, kind="stable").index
+    return [
+        results.noise_sensitivity(caused, causing, alpha=options.alpha)
+        for causing, caused in (ranked if options.sensitivity else ranked[:_MOST_CURVES])
+    ]
 
 
 def _bands(

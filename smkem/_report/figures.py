@@ -9,6 +9,7 @@ import pandas as pd
 
 from smkem._plotting import plot_network
 from smkem._plotting.panels import single_axes
+from smkem._plotting.sensitivity import plot_sensitivity
 from smkem._report.analysis import Analysis
 from smkem._study import Comparison
 
@@ -21,8 +22,10 @@ def embedded_figures(analysis: Analysis) -> dict[str, Any]:
     from matplotlib import rc_context
 
     results, options = analysis.results, analysis.options
-    with rc_context({"font.family": fonts_for("".join(map(str, results.names)))}):
-        figures = {
+    with rc_context(
+        {"font.family": fonts_for("".join(map(str, results.names + results.model.names)))}
+    ):
+        figures: dict[str, Any] = {
             "network": _network(analysis.links, len(results.names), options.alpha),
             "granger": _embedded(results.plot_granger(analysis.bands)),
             "denoised": _embedded(results.plot_denoised()),
@@ -31,6 +34,7 @@ def embedded_figures(analysis: Analysis) -> dict[str, Any]:
             figures["noise"] = _embedded(results.plot_noise())
         except ValueError as error:  # there is no periodogram, and the page says why
             figures |= {"noise": _embedded(results.plot_power()), "no_periodogram": str(error)}
+        figures["sensitivity"] = [_embedded(plot_sensitivity(t)) for t in analysis.sensitivities]
         if analysis.rolling is not None and len(analysis.rolling) > 1:
             figures["windows"] = _embedded(analysis.rolling.plot(analysis.windows))
     return figures

@@ -132,6 +132,11 @@ def _fit_as_json(analysis: Analysis) -> dict[str, Any]:
         "assumptions": _json_rows(analysis.assumptions),
         "outliers": [_plain(row) for row in results.outliers.to_dict("records")],
         "noise_share": _plain(results.noise_share.to_dict()),
+        "sensitivity": [
+            {name: table.attrs[name] for name in ("causing", "caused", "series", "summary")}
+            | {"curve": _json_rows(table)}
+            for table in analysis.sensitivities
+        ],
         "bands": analysis.bands is not None,
         **windows,
     }

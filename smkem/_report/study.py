@@ -56,7 +56,7 @@ def _fits(conditions: Mapping[str, FileData], options: FitOptions) -> dict[str, 
     fits = {}
     for name, model in models.items():
         with about(name):
-            fits[name] = model.fit(**options.iterations)
+            fits[name] = model.fit(cov_type=options.cov_type, **options.iterations)
     return fits
 
 

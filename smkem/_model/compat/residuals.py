@@ -71,6 +71,13 @@ class Residuals:
     def labelled(self, trials: list[FloatArray]) -> Any:
         return self.setup.dataset.label([trial.copy() for trial in trials])
 
+    def of_signals(self, trials: list[FloatArray]) -> list[FloatArray]:
+        """A signal is its first indicator, less the noise."""
+        return [trial[:, self.setup.structure.signal.references] for trial in trials]
+
+    def labelled_signals(self, trials: list[FloatArray]) -> Any:
+        return self.setup.signals.label(self.of_signals(trials))
+
     def _spaced(self, trials: list[FloatArray], lags: int) -> tuple[FloatArray, FloatArray]:
         """Centred values as (channel, row), and where they are present."""
         # A gap after each trial keeps every lag from pairing two of them.

@@ -12,6 +12,7 @@ from smkem._checks import whole_number
 from smkem._components.structure import Parameters
 from smkem._likelihood.kalman.gains import Filter, InitialState
 from smkem._likelihood.kalman.signals import signal_design
+from smkem._likelihood.recording import Scaling
 from smkem._model import timeline
 from smkem._model.setup import Setup
 from smkem._spectral.simulate import run_recursion
@@ -59,29 +60,30 @@ def simulate(
     count = 1 if request.repetitions is None else whole_number(request.repetitions, "repetitions")
     baseline = timeline.baseline(setup, parameters, trial, start, start + rows, request.exog)
     generator, kalman = np.random.default_rng(request.rng), Filter.of(parameters, initial)
-    channels, scale = kalman.channels, setup.recording.scaling.channel[:, None]
+    signals = len(parameters.sigma)
 
     def drawn(cov: FloatArray) -> FloatArray:
         return np.asarray(cov_factor(cov) @ generator.normal(size=(rows, len(cov), count)))
 
-    def given(values: ArrayLike, argument: str) -> FloatArray:
+    def given(values: ArrayLike, argument: str, scaling: Scaling) -> FloatArray:
+        channels, scale = len(scaling.channel), scaling.channel[:, None]
         if np.size(values) != rows * channels or np.shape(values)[0] != rows:
             raise ValueError(f"{argument} must have shape ({rows}, {channels}).")
         return np.asarray(np.reshape(values, (rows, channels, 1)) / scale, dtype=float)
 
     first = _first_state(setup, kalman, request.initial_state, count, generator, start == 0)
     shocks = np.zeros((rows, kalman.states, count))
-    if request.state_shocks is None or len(kalman.driven) > channels:
+    if request.state_shocks is None or len(kalman.driven) > signals:
         shocks[:, kalman.driven] = drawn(kalman.state_cov)
     if request.state_shocks is not None:
-        shocks[:, :channels] = given(request.state_shocks, "state_shocks")
+        shocks[:, :signals] = given(request.state_shocks, "state_shocks", setup.signal_scaling)
     later = run_recursion(kalman.transition[None], first.T[:, None], shocks.transpose(2, 0, 1))
     states = np.concatenate([first[None], later[:, :-1].transpose(1, 2, 0)])
     if request.measurement_shocks is None:
         paths = kalman.design @ states + drawn(kalman.obs_cov)
     else:
         paths = signal_design(parameters) @ states + given(
-            request.measurement_shocks, "measurement_shocks"
+            request.measurement_shocks, "measurement_shocks", setup.recording.scaling
         )
     paths = (
         paths * setup.recording.row_scale(trial, start, start + rows)[:, :, None]
@@ -127,7 +129,7 @@ def _first_state(
 
 def responses(setup: Setup, parameters: Parameters, steps: int, orthogonalized: bool) -> FloatArray:
     """The signal's, as ``[step, channel, impulse]``."""
-    scale, structure = setup.recording.scaling.channel, setup.structure
+    scale, structure = setup.signal_scaling.channel, setup.structure
     moving_average = scale[:, None] * ma_rep(parameters.coefs, steps)
     if not orthogonalized:
         return np.asarray(moving_average / scale)
@@ -143,16 +145,16 @@ def impulse_responses(
     orthogonalized: bool,
     cumulative: bool,
 ) -> Any:
-    channels = setup.structure.channels
+    channels = len(parameters.sigma)
     if np.ndim(impulse) == 0:
-        shock = np.eye(channels)[timeline.channel_position(setup.dataset, impulse, "impulse")]
+        shock = np.eye(channels)[timeline.channel_position(setup.signals, impulse, "impulse")]
     elif np.shape(impulse) == (channels,):
         shock = np.asarray(impulse, dtype=float)
     else:
         raise ValueError(f"impulse must be a channel, or {channels} sizes of shocks.")
     values = responses(setup, parameters, whole_number(steps, "steps", 0), orthogonalized) @ shock
     return timeline.table(
-        setup.dataset, values.cumsum(axis=0) if cumulative else values, pd.RangeIndex(steps + 1)
+        setup.signals, values.cumsum(axis=0) if cumulative else values, pd.RangeIndex(steps + 1)
     )
 
 
@@ -166,7 +168,7 @@ def share_table(setup: Setup, shares: FloatArray) -> pd.DataFrame:
     """Label ``[horizon - 1, channel, shock]``."""
     periods, channels, shares = (
         len(shares),
-        timeline.channel_index(setup.dataset),
+        timeline.channel_index(setup.signals),
         shares.swapaxes(0, 1),
     )
     index = pd.MultiIndex.from_product(

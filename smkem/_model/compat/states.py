@@ -20,7 +20,7 @@ from smkem._types import FloatArray
 def state_names(setup: Setup) -> list[str]:
     structure, counts = setup.structure, dict[str, int]()
     prefixes = ["", *(f"L{lag}." for lag in range(1, structure.order))]
-    names = [f"{prefix}{name}" for prefix in prefixes for name in structure.signal.names]
+    names = [f"{prefix}{name}" for prefix in prefixes for name in structure.signal.signal_names]
     for component in structure.others:
         blocks, label = (
             component.blocks(component.start(np.ones(len(component.names)))),

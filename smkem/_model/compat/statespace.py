@@ -38,7 +38,7 @@ def _fill(ssm: Any, kalman: Filter, scale: FloatArray, state_scale: FloatArray) 
 def blank(setup: Setup) -> Any:
     """The model's state space in the data's units, before `update`; bound if it is one series."""
     structure, trials = setup.structure, setup.recording.trials
-    count = len(structure.signal.names)
+    count = len(structure.signal.signal_names)
     theta = structure.start(
         np.zeros((count, count * structure.order)), np.eye(count), np.ones(structure.channels)
     )

@@ -1,0 +1,122 @@
+"""A signal of which some series are measured more than once, such as output by GDP and by GDI."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from smkem._checks import channel_positions
+from smkem._components.base import Moments, Parameter, Penalty, Spectrum
+from smkem._components.signal import Signal
+from smkem._spectral import Blocks
+from smkem._types import BoolArray, FloatArray, IntArray
+
+# Each signal's name and the positions of its channels. The first of them has a loading of one.
+Indicators = tuple[tuple[Hashable, tuple[int, ...]], ...]
+
+
+def checked_indicators(given: Any, names: Sequence[Hashable]) -> Indicators:
+    """Every signal, in the order of its first channel. A channel not named is its own signal."""
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            "indicators must map each signal's name to its channels, such as "
+            f"{{'output': ['GDP', 'GDI']}}; got {given!r}."
+        )
+    groups = [
+        (signal, tuple(channel_positions(names, channels, f"indicators[{signal!r}]")))
+        for signal, channels in given.items()
+    ]
+    taken = [position for _, positions in groups for position in positions]
+    if twice := [names[position] for position in taken if taken.count(position) > 1]:
+        raise ValueError(f"{twice[0]!r} is an indicator of two signals. Name it under one.")
+    groups += [(name, (position,)) for position, name in enumerate(names) if position not in taken]
+    for signal, positions in groups:
+        if signal in names and names.index(signal) not in positions:
+            raise ValueError(
+                f"The signal {signal!r} has the name of a channel that does not measure it. "
+                "Give it another name."
+            )
+    return tuple(sorted(groups, key=lambda group: min(group[1]))) if given else ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndicatedSignal(Signal):
+    """Its values are those of the VAR, and then the loadings of all but the first indicators."""
+
+    indicators: Indicators
+
+    @property
+    def signal_names(self) -> tuple[Hashable, ...]:
+        return tuple(name for name, _ in self.indicators)
+
+    @property
+    def references(self) -> IntArray:
+        return np.array([positions[0] for _, positions in self.indicators])
+
+    @cached_property
+    def loaded(self) -> tuple[IntArray, IntArray]:
+        """The channel and the signal of each loading."""
+        pairs = [(i, s) for s, (_, positions) in enumerate(self.indicators) for i in positions[1:]]
+        channels, signals = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return channels, signals
+
+    def loadings(self, values: FloatArray) -> FloatArray:
+        loadings = np.eye(len(self.names))[:, self.references]
+        loadings[self.loaded] = values[self.var_size :]
+        return loadings
+
+    def values(self, stacked: FloatArray, sigma: FloatArray) -> FloatArray:
+        return np.append(super().values(stacked, sigma), np.ones(len(self.loaded[0])))
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        own = scale[self.references]
+        return super().parameters(own) + [
+            Parameter(f"loading.{self.signal_names[s]}.{self.names[i]}", scale[i] / own[s])
+            for i, s in zip(*self.loaded, strict=True)
+        ]
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        blocks, channels = super().blocks(values), len(self.names)
+        design = self.loadings(values) @ blocks.design
+        return replace(blocks, design=design, obs_cov=np.zeros((channels, channels)))
+
+    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
+        """A loading's term is its channel's unit vector times its signal's cross-spectra."""
+        own, loadings, (channels, signals) = (
+            super().spectrum(values, freqs),
+            self.loadings(values),
+            self.loaded,
+        )
+        assert own.cells is not None
+        units = np.broadcast_to(
+            np.eye(len(loadings))[:, channels], (len(freqs), len(loadings), len(channels))
+        )
+        left = np.concatenate([loadings @ own.left, units], axis=2, dtype=complex)
+        right = loadings @ np.concatenate([own.right, own.density], axis=2)
+        rows, columns = np.divmod(own.cells, own.right.shape[2])
+        rows = np.append(rows, own.left.shape[2] + np.arange(len(channels)))
+        cells = rows * right.shape[2] + np.append(columns, own.right.shape[2] + signals)
+        return Spectrum(loadings @ own.density @ loadings.T, left, right, cells=cells)
+
+    def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
+        return np.append(super().gradient(values, score), score.design[self.loaded])
+
+    def joint_penalty(self, values: FloatArray) -> Penalty:
+        value, *terms = super().joint_penalty(values[: self.var_size])
+        gradient, curvature = (np.pad(term, (0, len(self.loaded[0]))) for term in terms)
+        return Penalty(value, gradient, curvature)
+
+    def em_step(
+        self, values: FloatArray, score: Blocks, moments: Moments, step: float, penalised: bool
+    ) -> FloatArray:
+        moved = super().em_step(values, score, moments, step, penalised)
+        return np.append(moved[: self.var_size], values[self.var_size :])
+
+    def root_curvature(self, score: Blocks) -> FloatArray:
+        return np.pad(super().root_curvature(score), (0, len(self.loaded[0])))
+
+    def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
+        own = slice(self.var_size)
+        return np.append(super().canonical(values[own], movable[own]), values[self.var_size :])
