@@ -1,10 +1,12 @@
-"""Time this package beside statsmodels' VARMAX and pykalman, in one process and on the same data.
+"""Time this package beside an earlier release and beside other tools, on the same data.
 
-Times are the processor's, with one BLAS thread, except in the two rows that say "two cores".
+Times are the processor's, with one BLAS thread. ``--released`` is a checkout of that release.
 """
 
 import argparse
-import resource
+import json
+import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -21,21 +23,62 @@ from threadpoolctl import threadpool_limits
 import smkem
 
 OSCILLATOR = study.REFERENCE["oscillator"]
+# Of a job's limit, at most this many seconds go to imports.
+STARTING = 10
 
 
-def timed(function, repeats=1, clock=time.process_time):
+def timed(function, repeats=1):
     """The median time, and the last result."""
     times = []
     for _ in range(repeats):
-        start = clock()
+        start = time.process_time()
         result = function()
-        times.append(clock() - start)
+        times.append(time.process_time() - start)
     return float(np.median(times)), result
 
 
-def row(work, ours, other=np.nan, note=""):
-    ratio = "" if np.isnan(other) else f"{other / ours:.1f}"
+def row(work, ours, other=np.nan, note="", *, stopped=False):
+    ratio = "" if np.isnan(other) else f"{'over ' * stopped}{other / ours:.2g}"
+    if ratio and other / ours >= 10:
+        ratio = f"{'over ' * stopped}{other / ours:.0f}"
     return {"work": work, "smkem (s)": ours, "other (s)": other, "ratio": ratio, "note": note}
+
+
+def job(options, name, data, tool="smkem", order=None, tests=True):
+    """What speed_jobs.py reports, or what the log holds of it."""
+    key, known = f"{tool}: {name}", {}
+    if options.log and options.log.exists():
+        known = dict(json.loads(line) for line in options.log.read_text().splitlines())
+    if key in known:
+        return known[key]
+    environment, limit = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}, 0
+    if tool != "smkem":
+        limit = options.limit
+    if tool == "released":
+        if options.released is None:
+            return {"seconds": np.nan}
+        environment["PYTHONPATH"], tool = str(options.released.resolve()), "smkem"
+    settings = {"tool": tool, "order": order, "tests": tests, "limit": limit}
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(file := Path(folder, "data.npy"), data)
+        script = Path(__file__).with_name("speed_jobs.py")
+        command = [sys.executable, script, file, json.dumps(settings)]
+        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=False)
+    if done.returncode == -signal.SIGXCPU:
+        found = {"seconds": float(limit - STARTING), "stopped": True}
+    else:
+        done.check_returncode()
+        found = json.loads(done.stdout)
+    if options.log:
+        with options.log.open("a") as log:
+            log.write(json.dumps([key, found]) + "\n")
+    return found
+
+
+def compared(work, ours, other, note=""):
+    stopped = other.get("stopped", False)
+    note = "; ".join(filter(None, [note, "the other was stopped" * stopped]))
+    return row(work, ours["seconds"], other["seconds"], note, stopped=stopped)
 
 
 def against_varmax(options):
@@ -43,7 +86,7 @@ def against_varmax(options):
         if nobs > options.longest:
             continue
         data = OSCILLATOR.simulate(nobs, rng=0).to_numpy()
-        ours, fit = timed(lambda data=data: smkem.NoisyVAR(data, 2).fit(penalty=None), 3)
+        ours, fit = timed(lambda data=data: smkem.NoisyVAR(data, 2).fit(penalty=None), 5)
         peer = VARMAX(data, order=(2, 0), measurement_error=True)
         other, reached = timed(lambda peer=peer: peer.fit(maxiter=2000, disp=0, cov_type="none"))
         note = f"log-likelihood {fit.llf:.4f} against {reached.llf:.4f}"
@@ -79,71 +122,138 @@ def against_pykalman(options):
 
 def neural(options):
     noisy = smkem.paper.simulate_columns(rng=0)[1].to_numpy().reshape(200, 6000, 2)
-    whole, results = timed(lambda: smkem.NoisyVAR(noisy, 7).fit(), 3)
-    tenth, _ = timed(lambda: smkem.NoisyVAR(noisy[:20], 7).fit(), 3)
+    ours, other = (job(options, "neural", noisy, tool, 7, False) for tool in ("smkem", "released"))
+    work = "neural model, 1.2 million points, order 7, against the release"
+    yield compared(work, ours, other, f"peak memory {ours['memory'] / 1e6:.0f} MB")
 
-    def smoother_pass():
-        for trial in noisy:
-            peer = VARMAX(trial, order=(7, 0), trend="n", measurement_error=True)
-            peer.smooth(results.params[2:], return_ssm=True)
 
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(file := Path(folder, "noisy.npy"), noisy)
-        child = [sys.executable, __file__, "--peak-memory-of", file]
-        note = (
-            f"peak memory of a fresh process: {subprocess.check_output(child, text=True).strip()}"
+def network(channels, number=0, order=2):
+    """Which links are real, and 100 trials of 200 points.
+
+    Each channel is an oscillator that one or two others drive, under noise of 5% to 100% of it.
+    """
+    rng = np.random.default_rng([channels, number, 1])
+    while True:
+        radius, angle = rng.uniform(0.6, 0.9, channels), rng.uniform(0.3, 2.2, channels)
+        coefs = np.zeros((order, channels, channels))
+        coefs[0], coefs[1] = np.diag(2 * radius * np.cos(angle)), np.diag(-(radius**2))
+        for caused in range(channels):
+            others = np.delete(np.arange(channels), caused)
+            for causing in rng.choice(others, rng.integers(1, 3), replace=False):
+                size = rng.choice([-1, 1]) * rng.uniform(0.1, 0.3)
+                coefs[rng.integers(order), caused, causing] = size
+        companion = np.vstack([np.hstack(coefs), np.eye((order - 1) * channels, order * channels)])
+        if np.abs(np.linalg.eigvals(companion)).max() < 0.97:
+            system = study.with_unequal_noise(coefs, np.eye(channels), rng)
+            trials = system.simulate(200, 100, rng=rng).to_numpy().reshape(100, 200, channels)
+            return coefs.any(axis=0), trials
+
+
+def findings(real, *found):
+    """Pooled over networks, if ``real`` is a stack of them."""
+    if "pvalues" not in found[0]:
+        return ""
+    called = np.array([each["pvalues"] for each in found]).reshape(real.shape) < 0.05
+    links = real & ~np.eye(real.shape[-1], dtype=bool)
+    return f"false links {called[~real].mean():.1%}, power {called[links].mean():.0%}"
+
+
+def networks(options):
+    for channels in (16, 32):
+        (real, trials), name = network(channels), f"{channels} channels"
+        ours = job(options, name, trials, order=2)
+        work = f"{name}: fit and {channels * (channels - 1)} tests"
+        released = job(options, name, trials, "released", 2, tests=False)
+        note = f"the fit takes {ours['fit']:.1f} s; {findings(real, ours)}"
+        yield compared(f"{work}, against the release's fit alone", ours, released, note)
+
+
+def peers(options):
+    for channels in (16, 32):
+        (real, trials), name = network(channels), f"{channels} channels"
+        ours, plain, pairwise = (
+            job(options, name, trials, tool, 2) for tool in ("smkem", "statsmodels", "mne")
         )
-    work = "neural model, 1.2 million points, order 7, against one smoother pass"
-    yield row(work, whole, timed(smoother_pass)[0], note)
-    yield row("120,000 of those points, against all of them", tenth, whole)
+        yield compared(f"{name}, against statsmodels' VAR", ours, plain, findings(real, plain))
+        note = ""
+        if "sizes" in pairwise:
+            sizes, links = np.array(pairwise["sizes"]), real & ~np.eye(channels, dtype=bool)
+            largest = sizes >= np.sort(sizes, axis=None)[-links.sum()]
+            note = (
+                f"no test; of its {links.sum()} largest values {(largest & ~real).sum()} are false"
+            )
+        yield compared(f"{name}, against mne-connectivity", ours, pairwise, note)
 
 
-def many_channels(options):
+def whole_cap(options):
+    (real, trials), half = network(64), job(options, "32 channels", network(32)[1], order=2)
+    ours = job(options, "64 channels", trials, order=2)
+    note = (
+        f"{ours['seconds'] / half['seconds']:.0f} times 32 channels; the fit takes "
+        f"{ours['fit']:.0f} s; peak memory {ours['memory'] / 1e9:.1f} GB; {findings(real, ours)}"
+    )
+    yield row("64 channels: fit and 4,032 tests", ours["seconds"], note=note)
+
+
+def level(options):
+    for channels, count in ((16, options.networks), (32, max(options.networks // 4, 1))):
+        real, found = [], []
+        for number in range(count):
+            links, trials = network(channels, number)
+            real.append(links)
+            found.append(
+                job(options, f"{channels} channels" + f" {number}" * bool(number), trials, order=2)
+            )
+        seconds = float(np.median([each["seconds"] for each in found]))
+        work = f"{channels} channels: the median of {count} networks"
+        yield row(work, seconds, note=findings(np.array(real), *found))
+
+
+def choosing(options):
+    trials = network(16)[1]
+    given = job(options, "16 channels", trials, order=2)
+    ours = job(options, "16 channels, all chosen", trials, tests=False)
+    note = f"order {ours['order']}; the other is the fit at the true order"
+    yield row("16 channels: choose order and noise, and fit", ours["seconds"], given["fit"], note)
+
+
+def short_trials(options):
     if options.data is None:
         return
     trials = np.load(options.data / "bsmart_trials.npz")["data"]
-    fit, results = timed(lambda: smkem.NoisyVAR(trials, 3).fit(), clock=time.perf_counter)
-    tests, table = timed(lambda: results.granger(n_jobs=2), clock=time.perf_counter)
-    note = f"the fit takes {fit:.0f} s; {table.attrs['test']} tests"
-    yield row("BSMART, 15 channels, order 3: fit and 210 tests, two cores", fit + tests, note=note)
-
-
-def whole_analysis(options):
-    data = study.REFERENCE["paper AR(1)"].simulate(50, 100, rng=0)
-
-    def analyse():
-        results = smkem.NoisyVAR(data).fit()
-        return results.granger(), results.granger_bands(rng=0, n_jobs=2)
-
-    seconds, _ = timed(analyse, clock=time.perf_counter)
-    yield row("paper AR(1): order, fit, tests and bands, two cores", seconds)
-
-
-def peak_memory():
-    """Linux carries ``ru_maxrss`` over from the parent process, so ask for this one's own."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    ours, other = (job(options, "BSMART", trials, tool) for tool in ("smkem", "released"))
+    note = f"order {ours['order']}; choosing and fitting take {ours['fit']:.0f} s"
+    yield compared(
+        "BSMART, 15 channels: order, fit and 210 tests, against the release", ours, other, note
+    )
 
 
 PARTS = {
     part.__name__: part
-    for part in (against_varmax, against_pykalman, neural, many_channels, whole_analysis)
+    for part in (
+        against_varmax,
+        against_pykalman,
+        neural,
+        networks,
+        peers,
+        level,
+        whole_cap,
+        choosing,
+        short_trials,
+    )
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--longest", type=int, default=100_000, help="the most points for a peer")
+    parser.add_argument("--networks", type=int, default=8, help="of 16 channels, for the level")
     parser.add_argument("--data", type=Path, help="folder of the outside data sets")
-    parser.add_argument("--peak-memory-of", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--released", type=Path, help="checkout of the release to compare with")
+    parser.add_argument("--limit", type=int, default=0, help="stop another tool after so many s")
+    parser.add_argument("--log", type=Path, help="keep the long jobs here, and resume from it")
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-        if options.peak_memory_of:
-            smkem.NoisyVAR(np.load(options.peak_memory_of), 7).fit()
-            print(f"{peak_memory() / 1e6:.0f} MB")
-        else:
-            smkem.NoisyVAR(OSCILLATOR.simulate(100, rng=0), 2).fit()  # imports are not timed
-            rows = [line for name in options.only for line in PARTS[name](options)]
-            study.show("Speed", pd.DataFrame(rows).set_index("work"), "{:.3g}")
+        smkem.NoisyVAR(OSCILLATOR.simulate(100, rng=0), 2).fit()  # imports are not timed
+        rows = [line for name in options.only for line in PARTS[name](options)]
+        study.show("Speed", pd.DataFrame(rows).set_index("work"), "{:.3g}")

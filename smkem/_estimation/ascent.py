@@ -11,6 +11,7 @@ import numpy as np
 
 from smkem._estimation.curvature import DenseInverse, Inverse, curvature_at, invert_curvature
 from smkem._estimation.objective import Objective, Point
+from smkem._likelihood.whittle import MANY_CHANNELS
 from smkem._types import FloatArray
 
 __all__ = ["MAXITER", "TOLERANCE", "Ascent", "invert_curvature"]
@@ -26,6 +27,8 @@ _NEGLIGIBLE_GAIN = 1e-4
 # Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
 _SCORING_GAIN = 0.05
 _MOST_SCORING_STEPS = 40
+# With many channels a curvature costs several evaluations, so BFGS renews it now and then instead.
+_MOST_WIDE_SCORING_STEPS = 8
 
 
 @dataclass
@@ -40,6 +43,7 @@ class Ascent:
     em_steps: int = 0
     converged: bool = False
     inverse: Inverse | None = None
+    left: float = 0.0  # the gain that was predicted when it converged
     # The value of a rival model. Beyond a margin below it, a share of the distance is near enough.
     rival: float = -np.inf
     margin: float = 20.0
@@ -112,8 +116,9 @@ class Ascent:
     def _run_scoring(self, tolerance: float) -> None:
         """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
         free = self.objective.problem.free
-        damping = 0.0
-        for _ in range(min(_MOST_SCORING_STEPS, self.maxiter - self.iterations)):
+        is_wide = self.objective.problem.structure.channels >= MANY_CHANNELS
+        damping, most = 0.0, _MOST_WIDE_SCORING_STEPS if is_wide else _MOST_SCORING_STEPS
+        for _ in range(min(most, self.maxiter - self.iterations)):
             gradient = self.point.gradient[free]
             curvature = curvature_at(self.objective, self.point)
             for attempt in range(30):
@@ -157,7 +162,7 @@ class Ascent:
             direction = self.inverse.times(gradient)
             gain = float(gradient @ direction) / 2
             if 0 <= gain < max(tolerance, self._slack):
-                self.converged = True
+                self.converged, self.left = True, gain
                 return
             if self.iterations >= self.maxiter:
                 return
@@ -184,7 +189,7 @@ class Ascent:
     @property
     def _patience(self) -> int:
         """Steps between renewals of the curvature, which cost more as the model grows."""
-        return 2 + len(self.point.theta) // 100
+        return 2 + min(len(self.point.theta) // 100, 10)
 
     def use_curvature(self, curvature: FloatArray) -> None:
         """Start BFGS afresh from a curvature over all the parameters."""

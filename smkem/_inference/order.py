@@ -22,15 +22,19 @@ from smkem._inference.peaks import peaks_price
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.recording import Recording
+from smkem._likelihood.whittle import MANY_CHANNELS
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar, worker_count
 from smkem._types import FloatArray
 
 _CRITERIA = ("aic", "bic", "hqic")
 _SCANNED_COEFFICIENTS = 1000
+_SCANNED_SPECTRAL_ORDERS = 6
 _PATIENCE = 2
 _LONGEST_PATIENCE = 5
 # An order that loses this much log-likelihood to the next is no start for it.
 _MISFIT = 50
+# With many channels, a fresh start has this many steps to get ahead.
+_FRESH_STEPS = 20
 # Criteria differ by whole units, so a rough ascent is enough.
 TOLERANCE = 0.03
 
@@ -89,6 +93,11 @@ def order_notes(selection: OrderSelection | None) -> list[str]:
     ]
 
 
+def tolerance_for(structure: Structure) -> float:
+    """With many channels a lag costs so much that a rougher ascent still decides about it."""
+    return structure.channels / 4 if structure.channels >= MANY_CHANNELS else TOLERANCE
+
+
 def _lag_price(recording: Recording) -> float:
     """What a further lag must add to twice the log-likelihood under the default rule.
 
@@ -106,7 +115,8 @@ def largest_structure(structure: Structure, likelihood: Likelihood) -> Structure
     recording = likelihood.recording
     rows, channels = int(recording.observed.min()), recording.channels
     bearable = min(rows / (5 * channels), max(recording.lengths) / 2)
-    affordable = max(_SCANNED_COEFFICIENTS / channels**2, 2)
+    least = _SCANNED_SPECTRAL_ORDERS if likelihood.name == "spectral" else 2
+    affordable = max(_SCANNED_COEFFICIENTS / channels**2, least)
     order = max(int(min(12 * (rows / 100) ** 0.25, bearable, affordable, 30)), 1)
     while order > 1 and fit_problem(structure.with_order(order), likelihood):
         order -= 1
@@ -148,8 +158,12 @@ def _fresh_ascent(task: tuple[Objective, FloatArray]) -> FloatArray:
     return ascent.point.theta
 
 
+def _fresh_start(structure: Structure, likelihood: Likelihood) -> FloatArray:
+    return Starts(structure, likelihood).single()
+
+
 def _fresh_task(structure: Structure, likelihood: Likelihood) -> tuple[Objective, FloatArray]:
-    start = Starts(structure, likelihood).single()
+    start = _fresh_start(structure, likelihood)
     sample = likelihood.sample_for(structure.at(start), margin=1)
     return Objective(Problem.unconstrained(structure, True).under(likelihood), sample), start
 
@@ -206,10 +220,52 @@ def _estimates_by_order(
 def _first_two(problem: Problem, likelihood: Likelihood) -> tuple[Estimate, Estimate]:
     """Fresh fits at orders 1 and 2. The first is often plainly wrong, and then slow to finish."""
     longer = Problem.unconstrained(problem.structure.with_order(2), True)
-    starts = [Starts(each.structure, likelihood).single() for each in (problem, longer)]
-    rival = fit(longer, likelihood, starts=starts[1:], tolerance=TOLERANCE)
-    estimate = fit(problem, likelihood, starts=starts[:1], tolerance=TOLERANCE, rival=rival.value)
-    return estimate, rival
+    starts = [_fresh_start(each.structure, likelihood) for each in (problem, longer)]
+    maximize = partial(fit, likelihood=likelihood, tolerance=tolerance_for(problem.structure))
+    rival = maximize(longer, starts=starts[1:])
+    maximize = partial(maximize, problem, rival=rival.value)
+    if problem.structure.channels < MANY_CHANNELS:
+        return maximize(starts=starts[:1]), rival
+    estimate = maximize(starts=starts[:1], maxiter=_FRESH_STEPS // 3)
+    is_near = rival.value - estimate.value < 5 * _lag_price(likelihood.recording)
+    return maximize(starts=[estimate.theta]) if is_near else estimate, rival
+
+
+def _estimates_of_many_channels(
+    largest: Structure, likelihood: Likelihood, refine: Callable[[Estimate], Estimate] | None
+) -> Iterator[Estimate]:
+    """As `_estimates_by_order`, but every ascent is dear.
+
+    Only an order that is the best so far is refined or started afresh, and fresh starts end with
+    the first that gains nothing.
+    """
+    maximize = partial(fit, likelihood=likelihood, tolerance=tolerance_for(largest), warm=True)
+    problem, ahead = Problem.unconstrained(largest.with_order(1), True), None
+    if largest.order > 1:
+        previous, ahead = _first_two(problem, likelihood)
+    else:
+        previous = maximize(problem, starts=[_fresh_start(problem.structure, likelihood)])
+    yield previous
+    scan, tries_afresh = Scan([previous], likelihood), True
+    for order in range(2, largest.order + 1):
+        below = previous.problem.structure
+        problem = Problem.unconstrained(structure := below.with_order(order), True)
+        if fit_problem(structure, likelihood):
+            return
+        if ahead is not None and ahead.value > previous.value:
+            estimate = ahead
+        else:
+            estimate = maximize(problem, starts=[structure.carried(below, previous.theta, 0.0)])
+        if scan.score(estimate) < scan.score(scan.best):
+            if tries_afresh and ahead is None:
+                start = _fresh_start(structure, likelihood)
+                fresh = maximize(problem, starts=[start], maxiter=_FRESH_STEPS)
+                if tries_afresh := fresh.value > estimate.value + tolerance_for(largest):
+                    estimate = maximize(problem, starts=[fresh.theta])
+            estimate = estimate if refine is None else refine(estimate)
+        previous, ahead = estimate, None
+        scan.estimates.append(estimate)
+        yield estimate
 
 
 def _needs_fresh_start(estimate: Estimate, below: Estimate, likelihood: Likelihood) -> bool:
@@ -227,15 +283,21 @@ def scan_orders(
     progress: bool | None = None,
 ) -> Scan:
     """``refine`` may give each order's estimate further components."""
-    scan = Scan([], likelihood)
+    scan, is_wide = Scan([], likelihood), largest.channels >= MANY_CHANNELS
+    least, most = (1, _PATIENCE) if is_wide else (_PATIENCE, _LONGEST_PATIENCE)
+    if is_wide:
+        worker_count(n_jobs)  # which refuses a wrong one, though this scan takes no workers
+        estimates = _estimates_of_many_channels(largest, likelihood, refine)
+    else:
+        estimates = _estimates_by_order(largest, likelihood, refine, n_jobs)
     with one_blas_thread(), progress_bar("Orders", largest.order, progress) as bar:
-        for estimate in _estimates_by_order(largest, likelihood, refine, n_jobs):
+        for estimate in estimates:
             scan.estimates.append(estimate)
             bar.update()
             idle = len(scan.estimates) - scan.best.problem.structure.order
-            if not stop_early or idle < _PATIENCE:
+            if not stop_early or idle < least:
                 continue
-            if idle >= _LONGEST_PATIENCE or not _lags_are_missing(estimate, likelihood):
+            if idle >= most or not _lags_are_missing(estimate, likelihood):
                 break
     return scan
 

@@ -12,7 +12,8 @@ directions in which to find a link, and the best of a family is too good. Such v
 the null's estimate in both fits.
 
 With many channels all refits share the full fit's curvature. Of very many links, those that its
-quadratic leaves far from significance get the ratio that it predicts; no link is found that way.
+quadratic leaves far from significance get the ratio that it predicts, if a few refits agree.
+No link is found that way.
 """
 
 from dataclasses import dataclass, replace
@@ -36,12 +37,14 @@ from smkem._types import FloatArray, IntArray
 # The share of a noise variance's precision that the penalty supplies, above which it is held.
 _UNIDENTIFIED = 0.2
 _TOLERANCE = 1e-3
-_SHARED_TOLERANCE, _SHARED_PRECISION = 0.01, 0.01
 _ROUGH_TOLERANCE = 0.1
 # Up to this many channels, a link that looks real must also survive fresh starts of the null.
 _FRESH_START_CHANNELS = 6
 # Of more links than this, only those with a predicted p-value below the level are refitted.
 _ALL_REFITTED, _REFITTED_LEVEL = 100, 0.1
+# What a refit of many channels may have left to gain: in all, and as a share of a large ratio.
+_REGULAR_PRECISION, _IRREGULAR_PRECISION = (0.2, 0.08), (0.01, 0.01)
+_CHECKED, _PREDICTION_ERROR = 5, 0.15
 _WIDE_GAP = 15
 
 
@@ -96,10 +99,9 @@ def likelihood_ratios(
                 task, batch = partial(_ratios, _polished(objective, fitted.theta, fresh)), 1
             else:
                 shared = _SharedFit.of(fitted, objective)
-                if len(pending) > _ALL_REFITTED:
-                    guesses = {which: shared.predicted(restrictions[which]) for which in pending}
-                    ratios.update({which: ratio for which, ratio in guesses.items() if ratio})
-                    pending = [which for which in pending if not guesses[which]]
+                if len(pending) > _ALL_REFITTED and not ratios:
+                    ratios |= shared.settled({which: restrictions[which] for which in pending})
+                    pending = [which for which in pending if which not in ratios]
                 task, batch = partial(_shared_ratios, shared), 4
             groups = [pending[slice(*ends)] for ends in chunks(0, len(pending), batch)]
             parts = parallel_map(
@@ -140,6 +142,16 @@ class _SharedFit:
         weak = _from_penalty(problem, point.theta, pivots, covariance[pivots].T)
         return cls(Quadratic.at(objective, point, covariance), weak)
 
+    def settled(self, restrictions: dict[int, IntArray]) -> dict[int, Ratio]:
+        """The ratios that can be predicted, if refits bear out the largest few of them."""
+        guesses = {which: self.predicted(zeros) for which, zeros in restrictions.items()}
+        ratios = {which: ratio for which, ratio in guesses.items() if ratio is not None}
+        largest = sorted(ratios, key=lambda which: ratios[which].statistic)[-_CHECKED:]
+        checks = {which: self.refitted(restrictions[which]) for which in largest}
+        errors = [abs(checks[which].statistic - ratios[which].statistic) for which in largest]
+        allowed = _PREDICTION_ERROR * sum(ratios[which].statistic for which in largest)
+        return ratios | checks if sum(errors) <= allowed else checks
+
     def predicted(self, zeros: IntArray) -> Ratio | None:
         """The ratio on the quadratic, if that is far from significant."""
         quadratic, held = self.quadratic, self.unidentified
@@ -153,7 +165,7 @@ class _SharedFit:
     def refitted(self, zeros: IntArray) -> Ratio:
         quadratic, held = self.quadratic, self.unidentified
         null = self._finished(quadratic.ascent(zeros, 0.0, quadratic.theta), len(zeros))
-        theta, drop = null.point.theta, quadratic.value - null.point.value
+        theta, drop = null.point.theta, quadratic.value - null.point.value - null.left
         (top, given_up), converged = quadratic.top(held, theta[held]), null.converged
         if drop > _WIDE_GAP * (2 + len(zeros)):  # as in `_ratio`
             top, given_up = quadratic.theta, 0.0
@@ -162,7 +174,7 @@ class _SharedFit:
             if freed.point.value < null.point.value:
                 freed.move_to(null.point)
             freed = self._finished(freed, 0)
-            top, given_up = freed.point.theta, quadratic.value - freed.point.value
+            top, given_up = freed.point.theta, quadratic.value - freed.point.value - freed.left
             converged = converged and freed.converged
         statistic = 2 * (self._lowered(theta, drop) - self._lowered(top, given_up))
         return Ratio(max(statistic, 0.0), converged, null.point.parameters)
@@ -175,8 +187,10 @@ class _SharedFit:
     def _finished(self, ascent: Ascent, df: int) -> Ascent:
         """Finely where the verdict could turn on it, and beyond to a small share of the ratio."""
         ascent.rival, ascent.margin = self.quadratic.value, 4.0 + df / 2
-        ascent.share = _SHARED_PRECISION
-        ascent.run(_SHARED_TOLERANCE)
+        # Where Fisher's curvature is the Hessian, the predicted gain can stand for the last step.
+        is_regular = not len(self.quadratic.excess)
+        tolerance, ascent.share = _REGULAR_PRECISION if is_regular else _IRREGULAR_PRECISION
+        ascent.run(tolerance)
         return ascent
 
 

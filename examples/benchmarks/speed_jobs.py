@@ -1,0 +1,81 @@
+"""One timed job in a process of its own, for speed.py. It prints a line of JSON.
+
+It uses the public interface alone, so it also runs with an earlier release on ``PYTHONPATH``.
+"""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+
+def smkem_job(data, order, tests):
+    import smkem
+
+    smkem.NoisyVAR(data[:5, :100, :2], 1).fit().granger()  # imports are not timed
+    start = time.process_time()
+    results = smkem.NoisyVAR(data, order).fit()
+    found = {"fit": time.process_time() - start, "order": results.model.k_ar}
+    if tests:
+        table, pvalues = results.granger(), np.ones((data.shape[2],) * 2)
+        causing, caused = table.index.codes
+        pvalues[caused, causing] = table["pvalue"]
+        found |= {"test": table.attrs["test"], "pvalues": pvalues.tolist()}
+    return found | {"seconds": time.process_time() - start}
+
+
+def statsmodels_job(data, order, tests):
+    """statsmodels' VAR takes one series, so the trials are laid end to end."""
+    from statsmodels.tsa.api import VAR
+
+    start, channels = time.process_time(), data.shape[2]
+    results, pvalues = VAR(data.reshape(-1, channels)).fit(order), np.ones((channels, channels))
+    # test_causality would form this covariance again for each link.
+    covariance = results.cov_params()
+    results.cov_params = lambda: covariance
+    for caused, causing in np.argwhere(~np.eye(channels, dtype=bool)).tolist():
+        pvalues[caused, causing] = results.test_causality(caused, causing).pvalue
+    return {"seconds": time.process_time() - start, "pvalues": pvalues.tolist()}
+
+
+def mne_job(data, order, tests):
+    """Pairwise spectral Granger causality. It has no test."""
+    from mne_connectivity import spectral_connectivity_epochs
+
+    start, channels = time.process_time(), data.shape[2]
+    causing, caused = np.nonzero(~np.eye(channels, dtype=bool))
+    found = spectral_connectivity_epochs(
+        data.transpose(0, 2, 1),
+        method="gc",
+        indices=(causing[:, None], caused[:, None]),
+        sfreq=1.0,
+        mode="fourier",
+        gc_n_lags=5 * order,
+        rank=(np.ones(len(caused), int),) * 2,
+        verbose="error",
+    )
+    sizes = np.zeros((channels, channels))
+    sizes[caused, causing] = found.get_data().mean(axis=1)
+    return {"seconds": time.process_time() - start, "sizes": sizes.tolist()}
+
+
+def peak_memory():
+    """Linux carries ``ru_maxrss`` over from the parent process, so ask for this one's own."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    file, settings = sys.argv[1], json.loads(sys.argv[2])
+    if limit := settings.pop("limit"):
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_CPU, (limit, limit + 10))
+    job = {"smkem": smkem_job, "statsmodels": statsmodels_job, "mne": mne_job}[settings.pop("tool")]
+    with warnings.catch_warnings(action="ignore"):
+        print(json.dumps(job(np.load(file), **settings) | {"memory": peak_memory()}))
