@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from smkem._estimation.objective import Objective, Point, Problem
 from smkem._likelihood.implicit import ImplicitInformation, Preconditioner
 from smkem._likelihood.recording import chunks
-from smkem._likelihood.whittle import MANY_CHANNELS, SpectralSample
+from smkem._likelihood.whittle import SpectralSample, has_implicit_form
 from smkem._types import BoolArray, FloatArray
 
 # Beyond this many parameters, conjugate gradients are faster than a factorization.
@@ -132,7 +132,7 @@ def is_interior(problem: Problem) -> bool:
 def curvature_at(objective: Objective, point: Point) -> DenseCurvature | ImplicitCurvature:
     """Fisher's, in whichever form is the cheaper to solve."""
     problem, sample, free = objective.problem, objective.sample, objective.problem.free
-    is_large = free.sum() > _DENSE_PARAMETERS and problem.structure.channels >= MANY_CHANNELS
+    is_large = free.sum() > _DENSE_PARAMETERS and has_implicit_form(problem.structure)
     if is_large and is_interior(problem) and isinstance(sample, SpectralSample):
         diagonal = np.full(len(free), 1e-6)
         if problem.penalty is not None:

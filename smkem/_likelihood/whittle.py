@@ -35,6 +35,11 @@ _ROOT_MARGIN = 0.004
 _FINE, _ROUGH = 1.6, 0.7
 
 
+def has_implicit_form(structure: Structure) -> bool:
+    """Whether there are many channels, and each is a series of the VAR."""
+    return len(structure.signal.signal_names) == structure.channels >= MANY_CHANNELS
+
+
 def _seen_parts(structure: Structure) -> list[Part]:
     """Those that the periodogram still holds."""
     return [
@@ -64,7 +69,7 @@ class SpectralSample:
         structure, grid = parameters.structure, self.periodogram.grid
         barrier, push = stability_barrier(parameters, _ROOT_MARGIN * grid[-1])
         spectra = None
-        if structure.channels >= MANY_CHANNELS:
+        if has_implicit_form(structure):
             slopes = Slopes(parameters, _seen_parts(structure), grid)
             loglike, slope = self._compare(density := slopes.density)
             gradient = slopes.gradient(slope)
@@ -88,7 +93,7 @@ class SpectralSample:
     def information(self, evaluation: Evaluation) -> FloatArray:
         """As if nothing were blurred, which is a little too much."""
         parameters, seen = evaluation.parameters, self.periodogram
-        if parameters.structure.channels >= MANY_CHANNELS:
+        if has_implicit_form(parameters.structure):
             freqs, weights = self._quadrature(parameters, _FINE)
             density = total_density(spectra := self.spectra(parameters, freqs))
         else:
