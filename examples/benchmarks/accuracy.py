@@ -1,4 +1,4 @@
-"""Error of the Granger spectrum at the true order, on 100 trials of 50 points."""
+"""Error of the Granger spectrum on 100 trials of 50 points, at the true order and by default."""
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,16 @@ CASES = [*study.REFERENCE, "random"]
 
 def measure(case, number, rng, data):
     system = study.REFERENCE.get(case) or study.random_system(rng)
-    results = smkem.NoisyVAR(system.simulate(50, 100, rng=rng), system.k_ar).fit()
+    frame = system.simulate(50, 100, rng=rng)
+    results, chosen = (
+        smkem.NoisyVAR(frame, order).fit(tolerance=1e-3) for order in (system.k_ar, None)
+    )
     caused, causing = system.names[:2]
     truth = system.granger_spectrum()[causing, caused].to_numpy()
     row = {"weak": "WeakIdentificationWarning" in set(results.diagnostics()["warning"])}
-    for name, fit in (("default", results), ("plain", results.plain_process)):
+    pvalues = chosen.granger()["pvalue"]
+    row |= {"false": pvalues[caused, causing] < 0.05, "power": pvalues[causing, caused] < 0.05}
+    for name, fit in (("given", results), ("chosen", chosen), ("plain", results.plain_process)):
         spectrum = fit.granger_spectrum()
         error = spectrum[causing, caused].to_numpy() - truth
         row[f"{name} error"] = np.linalg.norm(error) / np.linalg.norm(truth)
@@ -29,11 +34,14 @@ if __name__ == "__main__":
     )
     table = {
         "data sets": by_case.size(),
-        "median error": by_case["default error"].median(),
-        "90th percentile": by_case["default error"].quantile(0.9),
-        "median false peak": by_case["default false"].median(),
+        "median error": by_case["given error"].median(),
+        "90th percentile": by_case["given error"].quantile(0.9),
+        "median false peak": by_case["given false"].median(),
         "plain VAR: error": by_case["plain error"].median(),
         "plain VAR: false peak": by_case["plain false"].median(),
         "weakly identified": by_case["weak"].mean().map("{:.0%}".format),
+        "default: error": by_case["chosen error"].median(),
+        "default: false links": by_case["false"].mean().map("{:.0%}".format),
+        "default: power": by_case["power"].mean().map("{:.0%}".format),
     }
     study.show("Spectrum error: RMS error over RMS truth", pd.DataFrame(table), "{:.3f}")

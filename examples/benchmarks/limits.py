@@ -1,6 +1,6 @@
-"""False links where the model is wrong, and on real data with noise added.
+"""The default call where the data are too few for it, and on real data with noise added.
 
-The signal is the oscillator in 40 trials of 50 points, with its own noise variances.
+The signal is the oscillator, with its own noise variances.
 """
 
 import numpy as np
@@ -10,54 +10,48 @@ from scipy.signal import lfilter
 
 import smkem
 
-CASES = ["correct", "coloured", "shared", "shared, modelled", "heavy tails", "outliers", "furnace"]
+# The trials, their length, and the noise.
+DESIGNS = {
+    "correct": (1, 300, "white"),
+    "short series, coloured": (1, 300, "coloured"),
+    "short series, shared": (1, 300, "shared"),
+    "short trials, coloured": (100, 20, "coloured"),
+    "heavy tails": (40, 100, "heavy tails"),
+}
+CASES = [*DESIGNS, "furnace"]
 SYSTEM = study.REFERENCE["oscillator"]
 FURNACE_DRAWS = 20
 
 
-def unit_noise(case, rng):
-    white = rng.standard_normal((40, 80, 2))
-    if case == "coloured":
+def unit_noise(trials, length, kind, rng):
+    white = rng.standard_normal((trials, length + 30, 2))
+    if kind == "coloured":
         white = lfilter([np.sqrt(0.75)], [1, -0.5], white, axis=1)
-    elif case.startswith("shared"):
+    elif kind == "shared":
         white = white @ np.linalg.cholesky([[1, 0.7], [0.7, 1]]).T
-    elif case == "heavy tails":
+    elif kind == "heavy tails":
         white = rng.standard_t(3, white.shape) / np.sqrt(3)
-    elif case == "outliers":  # one row in a hundred is hit in both channels at once
-        white += 8 * (rng.random((40, 80, 1)) < 0.01) * rng.choice([-1, 1], (40, 80, 1))
     return white[:, 30:]
 
 
 def measure(case, number, rng, data):
     if case == "furnace":
         return furnace(rng, data) if number < FURNACE_DRAWS else []
-    frame = SYSTEM.simulate(50, 40, noise=False, rng=rng)
-    frame += unit_noise(case, rng).reshape(-1, 2) * np.sqrt(SYSTEM.noise_cov.diagonal())
-    kind = "unstructured" if case.endswith("modelled") else "diagonal"
-    rows = []
-    for order in (2, None):
-        fits = {
-            each: smkem.NoisyVAR(frame, order, noise_cov_type=each).fit(tolerance=1e-3)
-            for each in ("diagonal", "unstructured")
+    trials, length, kind = DESIGNS[case]
+    frame = SYSTEM.simulate(length, trials, noise=False, rng=rng)
+    noise = unit_noise(trials, length, kind, rng).reshape(-1, 2)
+    results = smkem.NoisyVAR(frame + noise * np.sqrt(SYSTEM.noise_cov.diagonal())).fit(
+        tolerance=1e-3
+    )
+    absent, real = (row for _, row in results.granger().iterrows())
+    return [
+        {
+            "false links": absent["pvalue"] < 0.05,
+            "power": real["pvalue"] < 0.05,
+            "plain VAR: false": absent["plain_pvalue"] < 0.05,
+            "any warning": not results.diagnostics().empty,
         }
-        results = fits[kind]
-        noise, link = results.noise_cov, {"caused": "Y", "causing": "X"}
-        doubts = results.diagnostics()["message"]
-        rows.append(
-            {
-                "order": "given" if order else "chosen",
-                "false links": results.test_causality(**link).pvalue < 0.05,
-                "plain VAR": results.plain_causality(**link).pvalue < 0.05,
-                "not white": any("not white" in doubt for doubt in doubts),
-                "outliers": any("outliers" in doubt for doubt in doubts),
-                "any warning": not doubts.empty,
-                "AIC prefers shared": fits["unstructured"].aic < fits["diagonal"].aic,
-                "size over truth": results.process.granger().loc[("Y", "X"), "gc"]
-                / SYSTEM.granger().loc[("Y", "X"), "gc"],
-                "noise correlation": noise[0, 1] / np.sqrt(noise[0, 0] * noise[1, 1]),
-            }
-        )
-    return rows
+    ]
 
 
 def furnace(rng, data):
@@ -73,8 +67,8 @@ if __name__ == "__main__":
     rows = study.run(measure, study.arguments(__doc__, 100, CASES, seed=1), needs_data=["furnace"])
     wrong = rows[rows["case"] != "furnace"].dropna(axis=1, how="all")
     if len(wrong):
-        table = wrong.drop(columns="number").groupby(["case", "order"], observed=True).mean()
-        study.show("Where the model is wrong", table.astype(float), "{:.0%}")
+        table = wrong.drop(columns="number").groupby("case", observed=True).mean()
+        study.show("The default call", table.astype(float), "{:.0%}")
     real = rows[rows["case"] == "furnace"].dropna(axis=1, how="all")
     if len(real):
         counts = real.drop(columns=["case", "number"]).sum().astype(int).rename_axis("link")
