@@ -1,10 +1,8 @@
 """A start that calls each channel's smooth background noise, and only what rises above it signal.
 
 The other starts have white noise, which can be no stronger than a spectrum's weakest part. Under a
-steep background they leave all of it to the signal, and an ascent does not get away from that.
+background that is not flat they leave it to the signal, and an ascent may not get away from that.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +14,6 @@ from smkem._types import FloatArray
 
 _SHARE = 0.6
 _STEPS = 12
-# The mean fall of the backgrounds' log power over the band, from which this start is tried.
-_STEEP = 4.0
 # Power above the curve counts this much against it, and power below it in full.
 _ABOVE = 0.1
 
@@ -28,22 +24,13 @@ def split_background(
     """``theta`` with NaN but for the coloured noise, and the periodogram without that noise."""
     seen, theta = likelihood.periodogram, np.full(structure.size, np.nan)
     power = np.einsum("fii->fi", seen.matrices).real
-    if np.log(power[:3].mean(axis=0) / power.min(axis=0)).mean() < _STEEP:
-        return None
     noise = np.zeros(power.shape)
     for component, span, positions in structure.parts:
         if isinstance(component, Colored):
             theta[span], noise[:, positions] = _envelope(component, seen.freqs, power[:, positions])
-    noisy = noise.all(axis=0)
-    if not noisy.any() or np.log(noise[0, noisy] / noise[-1, noisy]).mean() < _STEEP:
+    if not noise.any():
         return None
-    # Where channels are coherent, less of them can be independent noise.
-    root = np.sqrt(power[:, :, None] * power[:, None])
-    values, vectors = np.linalg.eigh(
-        (seen.matrices - noise[:, :, None] * np.eye(len(power.T))) / root
-    )
-    rest = (vectors * np.maximum(values, 0.05)[:, None]) @ vectors.conj().swapaxes(1, 2) * root
-    return theta, replace(seen, matrices=rest)
+    return theta, seen.less(noise[:, :, None] * np.eye(len(power.T), dtype=complex))
 
 
 def _envelope(

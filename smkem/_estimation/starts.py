@@ -43,7 +43,7 @@ class Starts:
         return self._from_signal(signal, noise)
 
     def with_background(self) -> list[FloatArray]:
-        """The start whose coloured noise lies under each spectrum, if the background is steep."""
+        """The start whose coloured noise lies under each spectrum, if there is such noise."""
         structure, likelihood = self.structure, self._likelihood
         if not isinstance(likelihood, SpectralLikelihood):
             return []
@@ -74,7 +74,7 @@ class Starts:
     def first(self) -> list[FloatArray]:
         """The starts that every fit tries."""
         shares = (0.8, 0.15) if self.structure.noisy else (0,)
-        return [*self.with_background(), *(self.with_noise(share) for share in shares)]
+        return [*self.with_background(), *(self.with_noise(share) for share in shares)][:2]
 
     def single(self) -> FloatArray:
         """The start to take where there is time for one."""

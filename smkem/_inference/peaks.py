@@ -1,5 +1,6 @@
 """Find the rhythms that are no part of the system: a channel's own, or ones that all share."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,14 @@ from smkem._components.structure import Structure
 from smkem._estimation.ascent import invert_curvature
 from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Objective, Problem
-from smkem._likelihood.information import Spectra, regular_inverse
+from smkem._estimation.starts import Starts
+from smkem._likelihood.information import Spectra, regular_inverse, total_density
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._types import ComplexArray, FloatArray
 
 _PRICE_OF_PARAMETER = 4.0
 _ROUNDS = 3
+_SAME_RHYTHM = 0.2  # in log frequency
 _LEAST_SCORE = 3.3
 _MOST_ON_A_CHANNEL = 2
 _SPACING, _WIDTH = 1.12, 0.22
@@ -37,6 +40,7 @@ def with_peaks(
     estimate: Estimate, likelihood: SpectralLikelihood, context: Context, tolerance: float
 ) -> Estimate:
     """The estimate with the peaks that pay their price, if a score test suggests any."""
+    first = estimate
     for _ in range(_ROUNDS):
         structure = estimate.problem.structure
         peaks, sizes = _suggested(estimate, likelihood, context.fs)
@@ -53,6 +57,51 @@ def with_peaks(
         if 2 * (better.loglike - estimate.loglike) < peaks_price(larger) - peaks_price(structure):
             break
         estimate = better
+    return estimate if estimate is first else _pruned(estimate, likelihood, tolerance)
+
+
+def _pruned(estimate: Estimate, likelihood: SpectralLikelihood, tolerance: float) -> Estimate:
+    """Give each frequency's peaks back to the signal, if that does as well.
+
+    A signal that was drawn to a rhythm of the noise leaves its own resonance to be called a peak.
+    """
+    places = sorted(
+        other.frequency or 0
+        for other in estimate.problem.structure.others
+        if isinstance(other, Peak)
+    )
+    for group in np.split(places, np.flatnonzero(np.diff(np.log(places)) > _SAME_RHYTHM) + 1):
+        structure, parameters = estimate.problem.structure, estimate.parameters
+        others = (
+            other
+            for other in structure.others
+            if not (isinstance(other, Peak) and other.frequency in group)
+        )
+        smaller = replace(structure, others=tuple(others))
+        kept = [
+            part
+            for part in structure.parts
+            if isinstance(part.component, Peak) and part.component in smaller.others
+        ]
+        if not kept:
+            continue
+        rest, seen = copy(likelihood), likelihood.periodogram
+        rest.periodogram = seen.less(
+            seen.expected(
+                total_density([(part, parameters.spectrum(part, seen.grid)) for part in kept])
+            )
+        )
+        start = Starts(smaller, rest).single()
+        for part in kept:
+            start[smaller.parts[1 + smaller.others.index(part.component)].span] = estimate.theta[
+                part.span
+            ]
+        problem, rival = Problem.unconstrained(smaller, True), estimate.value
+        other = fit(
+            problem, likelihood, starts=[start], tolerance=tolerance, warm=True, rival=rival
+        )
+        if 2 * (estimate.loglike - other.loglike) < peaks_price(structure) - peaks_price(smaller):
+            estimate = other
     return estimate
 
 

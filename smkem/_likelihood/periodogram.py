@@ -6,7 +6,7 @@ Lilly and Early 2019). For long stretches only the width of the bins is left to 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -80,6 +80,14 @@ class Periodogram:
         widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
         weights = 2 * widths * np.sinc(lags * widths) * np.exp(2j * np.pi * lags * middles)
         return block_toeplitz(np.tensordot(weights, self.matrices, 1).real)
+
+    def less(self, density: ComplexArray) -> "Periodogram":
+        """With this taken out of its bins, as far as each stays positive definite."""
+        power = np.einsum("fii->fi", self.matrices).real
+        root = np.sqrt(power[:, :, None] * power[:, None])
+        values, vectors = np.linalg.eigh((self.matrices - density) / root)
+        rest = (vectors * np.maximum(values, 0.05)[:, None]) @ vectors.conj().swapaxes(1, 2)
+        return replace(self, matrices=rest * root)
 
     def on_grid(self, slope: ComplexArray) -> ComplexArray:
         """The adjoint of `expected`."""

@@ -173,6 +173,14 @@ def test_a_rhythm_that_drives_nothing_becomes_a_peak(shared):
     assert np.trapezoid(power, power.index) == pytest.approx(2, rel=0.3)
 
 
+def test_a_strong_rhythm_does_not_turn_the_resonance_into_noise():
+    coefs = [[[0.55, 0.25], [0, 0.55]], -0.8 * np.eye(2)]
+    noise = [Colored(variance=[1, 3], ar=0.7), Peak(10, 2, channels="y2", variance=2)]
+    model = NoisyVAR(draw(60, 200, NoisyVARProcess(coefs, [1, 1], noise=noise, fs=200)), fs=200)
+    places = [part.frequency for part in model.noise if isinstance(part, Peak)]
+    assert (model.k_ar, places) == (2, [pytest.approx(10, abs=1.5)])
+
+
 def test_spectra_end_with_the_band():
     results = NoisyVAR(filtered("lowpass", 75), 2, fs=200, band=(5, 60)).fit()
     bands = results.granger_bands(draws=40, rng=0)
