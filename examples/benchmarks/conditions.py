@@ -14,7 +14,7 @@ SHAPE, BAND = resonant.DESIGNS["trials"], (0.1, 0.3)
 # Fits are dear, so each data set of groups is a pool of subjects from which studies are drawn.
 POOL, STUDIES, GROUP = 32, 40, 12
 # The columns by frequency are slower, and come from the first so many data sets.
-WITH_SPECTRA = 60
+WITH_SPECTRA = 80
 WINDOW, STEP, LENGTH = 50, 25, 200
 
 
