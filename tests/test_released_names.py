@@ -3,10 +3,14 @@
 ``released.json`` holds `public_names.signatures` of the released version. Entries are only added.
 """
 
+import inspect
 import json
+import re
 from pathlib import Path
 
 import public_names
+
+import smkem
 
 RELEASED = json.loads((Path(__file__).parent / "released.json").read_text())
 # Defaults that have become None, which means the old value wherever that is still the right one.
@@ -34,3 +38,23 @@ def test_released_calls_still_bind():
         if not (is_kept and all(" = " in entry for entry in added)):
             broken[name] = new
     assert broken == {}
+
+
+def test_every_public_parameter_is_described():
+    members = [getattr(smkem, name) for name in smkem.__all__]
+    for module in (smkem.theory, smkem.paper):
+        members += [getattr(module, name) for name in module.__all__]
+    methods = [
+        method
+        for cls in filter(inspect.isclass, members)
+        for name, method in inspect.getmembers(cls, inspect.isfunction)
+        if not name.startswith("_") and method.__module__.startswith("smkem")
+    ]
+    missing = [
+        (function.__qualname__, name)
+        for function in (*filter(inspect.isfunction, members), *methods)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "self" and not parameter.kind.name.startswith("VAR")
+        if not re.search(rf"\b{name}\b", function.__doc__ or "")
+    ]
+    assert missing == []

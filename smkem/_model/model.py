@@ -206,7 +206,15 @@ class NoisyVAR(StatsmodelsModel):
         return list(self._setup.specification.noise)
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> "NoisyVAR":
-        """The same model for other data; keywords replace the constructor's arguments."""
+        """The same model for other data; keywords replace the constructor's arguments.
+
+        Parameters
+        ----------
+        endog : data
+            As for `NoisyVAR`, with the same channels.
+        exog : array_like, optional
+            The regressors for those rows.
+        """
         if not kwargs:
             return type(self)(
                 self._setup.carried(self._dataset.conform(endog, exog), keep_units=False)
@@ -411,7 +419,19 @@ class NoisyVAR(StatsmodelsModel):
         *,
         cov_type: str | None = None,
     ) -> NoisyVARResults:
-        """Results at given parameters, without fitting. Smoothing happens on demand."""
+        """Results at given parameters, without fitting. Smoothing happens on demand.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        cov_type : str, optional
+            As in `fit`.
+        """
         choice(cov_type, "cov_type", (None, *COV_TYPES))
         values = self._all_params(params, transformed, includes_fixed)
         return NoisyVARResults(

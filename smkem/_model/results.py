@@ -266,6 +266,11 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     def irf(self, periods: int = 10) -> ImpulseResponses:
         """The signal's impulse responses, with standard errors and plots.
 
+        Parameters
+        ----------
+        periods : array_like, optional
+            As in `granger_spectrum`.
+
         Returns
         -------
         ImpulseResponses
@@ -284,7 +289,15 @@ class NoisyVARResults(StatsmodelsResults, Measures):
     def fevd_bands(
         self, periods: int = 10, alpha: float = 0.05
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Lower and upper limits of ``1 - alpha`` bands for `fevd`, by the delta method."""
+        """Lower and upper limits of ``1 - alpha`` bands for `fevd`, by the delta method.
+
+        Parameters
+        ----------
+        periods : array_like, optional
+            As in `granger_spectrum`.
+        alpha : float
+            The level.
+        """
         return dynamics.fevd_bands(self._solution, periods, alpha)
 
     def forecast_interval(
@@ -318,6 +331,11 @@ class NoisyVARResults(StatsmodelsResults, Measures):
 
     def fevd(self, periods: int = 10) -> pd.DataFrame:
         """Forecast error variance decomposition of the signal, by Cholesky shocks in channel order.
+
+        Parameters
+        ----------
+        periods : int
+            The longest horizon.
 
         Returns
         -------
@@ -640,6 +658,15 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         """Test that the innovations of ``causing`` are uncorrelated with all other channels'.
 
         The arguments are those of `test_causality`. The relation has no direction.
+
+        Parameters
+        ----------
+        causing : name or list
+            As in `test_causality`.
+        signif : float
+            The level for ``crit_value`` and ``conclusion``.
+        kind, draws, rng, n_jobs, progress
+            As in `test_causality`.
         """
         effort = Effort(draws, rng, n_jobs, progress)
         return testing.instantaneous_causality(self._solution, causing, kind, signif, effort)
@@ -650,6 +677,13 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         The likelihood ratio, of unpenalised fits, is compared with an equal mixture of zero and
         chi-squared with one degree of freedom, because the null lies on the boundary. For noise of
         several components the test is made in the white model of the same order.
+
+        Parameters
+        ----------
+        channel : name
+            The channel to test.
+        signif : float
+            The level for ``crit_value`` and ``conclusion``.
         """
         return testing.noise(self._solution, channel, signif)
 
@@ -657,6 +691,13 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         """A portmanteau test of all channels' residuals together, within trials.
 
         ``nlags`` defaults to eight more than the order, as far as the trials allow.
+
+        Parameters
+        ----------
+        nlags : int, optional
+            The largest lag.
+        signif : float
+            The level for ``crit_value`` and ``conclusion``.
         """
         return testing.whiteness(self._solution, nlags, signif)
 
@@ -666,6 +707,13 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         """The usual F test, in a VAR of the same order that ignores the noise.
 
         For one complete series it equals statsmodels' ``VAR.test_causality``.
+
+        Parameters
+        ----------
+        caused, causing : name or list
+            As in `test_causality`.
+        signif : float
+            The level for ``crit_value`` and ``conclusion``.
         """
         return testing.plain_causality(self._solution, caused, causing, signif)
 
@@ -695,17 +743,41 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         return plots.granger(self._solution, bands, freqs, periods, truth, axes)
 
     def plot_noise(self, *, axes: Any = None) -> Any:
-        """Each channel's periodogram, the fitted signal, each source of noise, and their sum."""
+        """Each channel's periodogram, the fitted signal, each source of noise, and their sum.
+
+        Parameters
+        ----------
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return plots.noise(self._solution, axes)
 
     def plot_noise_sensitivity(
         self, caused: Channels, causing: Channels | None = None, *, axes: Any = None, **options: Any
     ) -> Any:
-        """The link's size and p-value against the noise; takes `noise_sensitivity`'s keywords."""
+        """The link's size and p-value against the noise; takes `noise_sensitivity`'s keywords.
+
+        Parameters
+        ----------
+        caused, causing : name or list
+            As in `test_causality`.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return sensitivity.plot(self.noise_sensitivity(caused, causing, **options), axes)
 
     def plot_fevd(self, periods: int = 10, alpha: float = 0.05, *, axes: Any = None) -> Any:
-        """A panel for each shock and channel: `fevd`, its band, and the plain VAR's."""
+        """A panel for each shock and channel: `fevd`, its band, and the plain VAR's.
+
+        Parameters
+        ----------
+        periods : array_like, optional
+            As in `granger_spectrum`.
+        alpha : float
+            The level.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return dynamics.plot_fevd(self._solution, periods, alpha, axes)
 
     def plot_forecast(
@@ -718,36 +790,98 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         trial: Hashable = None,
         axes: Any = None,
     ) -> Any:
-        """Each channel's last observations, and its forecast with ``1 - alpha`` limits."""
+        """Each channel's last observations, and its forecast with ``1 - alpha`` limits.
+
+        Parameters
+        ----------
+        steps : int or date
+            How far after the sample.
+        alpha : float
+            The level.
+        plot_stderr : bool
+            Whether to draw the limits.
+        exog : array_like, optional
+            The regressors for those rows.
+        trial : label, optional
+            The trial, if there are several.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         interval = self.forecast_interval(None, steps, alpha, exog, trial=trial)
         return dynamics.plot_forecast(self._solution, interval, alpha, plot_stderr, trial, axes)
 
     def plot_acorr(self, nlags: int = 10, *, axes: Any = None) -> Any:
-        """Each residual's correlation with the past of each, and 95% limits under whiteness."""
+        """Each residual's correlation with the past of each, and 95% limits under whiteness.
+
+        Parameters
+        ----------
+        nlags : int, optional
+            The largest lag.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return dynamics.plot_acorr(self._solution, nlags, axes)
 
     def plot_network(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
-        """The significant links as arrows, wider if stronger; takes `granger`'s keywords."""
+        """The significant links as arrows, wider if stronger; takes `granger`'s keywords.
+
+        Parameters
+        ----------
+        alpha : float
+            The level.
+        ax : Axes, optional
+            To draw into.
+        """
         return plots.network(self.granger(alpha=alpha, **options), alpha, ax)
 
     def plot_denoised(self, trial: Hashable = None, *, axes: Any = None) -> Any:
-        """Each channel as observed and as denoised, with 95% limits; by default the first trial."""
+        """Each channel as observed and as denoised, with 95% limits; by default the first trial.
+
+        Parameters
+        ----------
+        trial : label, optional
+            The trial, if there are several.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return plots.denoised(self._solution, trial, axes)
 
     def plot_power(
         self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
     ) -> Any:
-        """Each channel's power spectrum, without and with its noise."""
+        """Each channel's power spectrum, without and with its noise.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return plots.power(self._solution, freqs, periods, axes)
 
     def plot_coherence(
         self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
     ) -> Any:
-        """Each pair's coherence, without and with the noise."""
+        """Each pair's coherence, without and with the noise.
+
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+        axes : array of Axes, optional
+            One for each panel, to draw into.
+        """
         return plots.coherence(self._solution, freqs, periods, axes)
 
     def plot_convergence(self, *, ax: Any = None) -> Any:
-        """How far the objective was below its final value at each iteration."""
+        """How far the objective was below its final value at each iteration.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            To draw into.
+        """
         return plots.convergence(self._solution, ax)
 
     def plot_diagnostics(
@@ -757,7 +891,19 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         fig: Any = None,
         figsize: tuple[float, float] | None = None,
     ) -> Any:
-        """Draw one channel's standardized residuals, histogram, Q-Q plot and correlogram."""
+        """Draw one channel's standardized residuals, histogram, Q-Q plot and correlogram.
+
+        Parameters
+        ----------
+        variable : name or position
+            The channel.
+        lags : int
+            The largest lag.
+        fig : Figure, optional
+            To draw into.
+        figsize : pair of float, optional
+            The size of a new figure, in inches.
+        """
         return plots.residuals(self._solution, variable, lags, fig, figsize)
 
     # Other data, and files.
@@ -813,13 +959,33 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         refit: bool = False,
         fit_kwargs: dict[str, Any] | None = None,
     ) -> "NoisyVARResults":
-        """Like `apply`, on the data with more rows at its end or, if it has trials, more trials."""
+        """Like `apply`, on the data with more rows at its end or, if it has trials, more trials.
+
+        Parameters
+        ----------
+        endog : data
+            As for `NoisyVAR`, with the same channels.
+        exog : array_like, optional
+            The regressors for those rows.
+        refit : bool
+            As in `apply`.
+        fit_kwargs : dict, optional
+            As in `apply`.
+        """
         return self._carried(
             carrying.appended(self._solution, endog, exog, refit), refit, fit_kwargs
         )
 
     def extend(self, endog: Any, exog: Any = None) -> "NoisyVARResults":
-        """Results for new rows alone, which continue the one series from its last state."""
+        """Results for new rows alone, which continue the one series from its last state.
+
+        Parameters
+        ----------
+        endog : data
+            As for `NoisyVAR`, with the same channels.
+        exog : array_like, optional
+            The regressors for those rows.
+        """
         return self._carried(carrying.extended(self._solution, endog, exog), False, None)
 
     def remove_data(self) -> None:
@@ -847,5 +1013,11 @@ class NoisyVARResults(StatsmodelsResults, Measures):
 
     @classmethod
     def load(cls, fname: storage.File) -> "NoisyVARResults":
-        """Read what `save` wrote. No code in the file is run."""
+        """Read what `save` wrote. No code in the file is run.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            The archive.
+        """
         return cls._of(Solution.restored(storage.load(fname)))

@@ -297,6 +297,13 @@ class Measures:
         Here ``H`` is the inverse of ``A`` in `partial_directed_coherence`, whose arguments it
         takes. The ``generalized`` form is also called directed coherence.
 
+        Parameters
+        ----------
+        freqs, periods : array_like, optional
+            As in `granger_spectrum`.
+        generalized : bool
+            As in `partial_directed_coherence`.
+
         References
         ----------
         Kamiński and Blinowska (1991), "A new method of the description of the information flow in

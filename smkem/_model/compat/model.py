@@ -92,24 +92,50 @@ class StatsmodelsModel(MLEModel):
 
     @contextmanager
     def fix_params(self, params: Mapping[str, float]) -> Iterator[None]:
-        """A context in which these parameters are held at these values, as in statsmodels."""
+        """A context in which these parameters are held at these values, as in statsmodels.
+
+        Parameters
+        ----------
+        params : dict
+            Values by name.
+        """
         with super().fix_params(params):
             # statsmodels takes these from a set, in whatever order that has.
             self._free_params_index: list[int] = sorted(self._free_params_index)
             yield
 
     def transform_params(self, unconstrained: ArrayLike) -> FloatArray:
-        """From the optimiser's parameters, which are free of units, to the model's."""
+        """From the optimiser's parameters, which are free of units, to the model's.
+
+        Parameters
+        ----------
+        unconstrained : array_like
+            The optimiser's parameters.
+        """
         theta = np.array(unconstrained, dtype=float)[self._setup.map.inverse_positions]
         return self._setup.map.to_params(theta)
 
     def untransform_params(self, constrained: ArrayLike) -> FloatArray:
-        """The inverse of `transform_params`."""
+        """The inverse of `transform_params`.
+
+        Parameters
+        ----------
+        constrained : array_like
+            The model's parameters.
+        """
         theta = self._setup.map.to_theta(np.array(constrained, dtype=float))
         return np.asarray(theta[self._setup.map.positions])
 
     def transform_jacobian(self, unconstrained: ArrayLike, approx_centered: bool = False) -> Any:
-        """The exact Jacobian of `transform_params`."""
+        """The exact Jacobian of `transform_params`.
+
+        Parameters
+        ----------
+        unconstrained : array_like
+            The optimiser's parameters.
+        approx_centered : bool
+            Accepted for statsmodels' sake, and unused.
+        """
         theta = np.array(unconstrained, dtype=float)[self._setup.map.inverse_positions]
         return np.diag(self._setup.map.slopes(theta))
 
@@ -146,13 +172,31 @@ class StatsmodelsModel(MLEModel):
         includes_fixed: bool = False,
         complex_step: bool = False,
     ) -> FloatArray:
-        """Write the parameters into ``ssm``, and return all of them."""
+        """Write the parameters into ``ssm``, and return all of them.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        complex_step : bool
+            Accepted for statsmodels' sake, and unused.
+        """
         values = self._all_params(params, transformed, includes_fixed)
         statespace.update(self.ssm, self._setup, self._setup.parameters(values))
         return values
 
     def simulation_smoother(self, simulation_output: int | None = None, **kwargs: Any) -> Any:
-        """statsmodels' simulation smoother at the parameters last given to `update`; one series."""
+        """statsmodels' simulation smoother at the parameters last given to `update`; one series.
+
+        Parameters
+        ----------
+        simulation_output : int, optional
+            statsmodels' bit mask of what to simulate.
+        """
         statespace.require_plain_filter(self._setup, "simulation_smoother")
         return super().simulation_smoother(simulation_output, **kwargs)
 
@@ -163,7 +207,17 @@ class StatsmodelsModel(MLEModel):
         includes_fixed: bool = False,
         **kwargs: Any,
     ) -> float:
-        """The log-likelihood; minus infinity for an unstable VAR or a negative variance."""
+        """The log-likelihood; minus infinity for an unstable VAR or a negative variance.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
         _check_options(kwargs)
         return self._setup.loglike(self._all_params(params, transformed, includes_fixed))
 
@@ -174,7 +228,17 @@ class StatsmodelsModel(MLEModel):
         includes_fixed: bool = False,
         **kwargs: Any,
     ) -> FloatArray:
-        """Each row's log-likelihood given the rows before it, trial after trial."""
+        """Each row's log-likelihood given the rows before it, trial after trial.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
         _check_options(kwargs)
         return derivatives.loglikeobs(
             self._setup, self._all_params(params, transformed, includes_fixed)
@@ -204,7 +268,19 @@ class StatsmodelsModel(MLEModel):
         method: str = "approx",
         **kwargs: Any,
     ) -> FloatArray:
-        """The gradient of `loglike`, exact whatever the ``method``, from one smoother pass."""
+        """The gradient of `loglike`, exact whatever the ``method``, from one smoother pass.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        method : str
+            As in statsmodels.
+        """
         _check_options(kwargs)
         score = derivatives.score(
             self._setup, self._all_params(params, transformed, includes_fixed)
@@ -219,7 +295,19 @@ class StatsmodelsModel(MLEModel):
         includes_fixed: bool = False,
         **kwargs: Any,
     ) -> FloatArray:
-        """The gradient of `loglikeobs`, by central differences: (rows, parameters)."""
+        """The gradient of `loglikeobs`, by central differences: (rows, parameters).
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        method : str
+            As in statsmodels.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
         _check_options(kwargs)
         values = self._all_params(params, transformed, includes_fixed)
         scores = derivatives.score_obs(self._setup, values)
@@ -232,7 +320,17 @@ class StatsmodelsModel(MLEModel):
         includes_fixed: bool = False,
         **kwargs: Any,
     ) -> FloatArray:
-        """The outer product of `score_obs`, per observation."""
+        """The outer product of `score_obs`, per observation.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
         return -self.hessian(params, transformed, includes_fixed, "opg", **kwargs)
 
     def observed_information_matrix(
@@ -242,7 +340,17 @@ class StatsmodelsModel(MLEModel):
         includes_fixed: bool = False,
         **kwargs: Any,
     ) -> FloatArray:
-        """Harvey's information matrix, per observation, as statsmodels defines it."""
+        """Harvey's information matrix, per observation, as statsmodels defines it.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
         return -self.hessian(params, transformed, includes_fixed, "oim", **kwargs)
 
     def hessian(
@@ -257,6 +365,17 @@ class StatsmodelsModel(MLEModel):
 
         ``method="approx"`` differences the exact score; ``"oim"`` and ``"opg"`` negate those
         information matrices.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        method : str
+            As in statsmodels.
         """
         method = kwargs.pop("hessian_method", method)
         choice(method, "method", ("approx", "oim", "opg"))
@@ -289,6 +408,21 @@ class StatsmodelsModel(MLEModel):
         """Draw observations at ``params``; the arguments are those of `NoisyVARResults.simulate`.
 
         An ``anchor`` after the start needs an ``initial_state``.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        nsimulations, measurement_shocks, state_shocks, initial_state, anchor, repetitions, exog
+            As in `NoisyVARResults.simulate`.
+        trial
+            As in `NoisyVARResults.simulate`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        rng
+            As in `NoisyVARResults.simulate`.
         """
         setup = self._setup
         parameters = setup.parameters(self._all_params(params, transformed, includes_fixed))
@@ -311,7 +445,19 @@ class StatsmodelsModel(MLEModel):
         transformed: bool = True,
         includes_fixed: bool = False,
     ) -> Any:
-        """The signal's responses at ``params``; see `NoisyVARResults.impulse_responses`."""
+        """The signal's responses at ``params``; see `NoisyVARResults.impulse_responses`.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        steps, impulse, orthogonalized, cumulative
+            As in `NoisyVARResults.impulse_responses`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
         parameters = self._setup.parameters(self._all_params(params, transformed, includes_fixed))
         return simulation.impulse_responses(
             self._setup, parameters, steps, impulse, orthogonalized, cumulative

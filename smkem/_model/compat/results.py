@@ -113,7 +113,15 @@ class StatsmodelsResults(MLEResults):
         return 0
 
     def info_criteria(self, criteria: str, method: str = "standard") -> float:
-        """``"aic"``, ``"bic"`` or ``"hqic"``, from the likelihood."""
+        """``"aic"``, ``"bic"`` or ``"hqic"``, from the likelihood.
+
+        Parameters
+        ----------
+        criteria : str
+            The criterion.
+        method : str
+            As in statsmodels.
+        """
         choice(criteria, "criteria", ("aic", "bic", "hqic"))
         if method != "standard":
             raise NotImplementedError(
@@ -148,7 +156,21 @@ class StatsmodelsResults(MLEResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of the parameters, of some ``column``, or of ``r_matrix @ params``."""
+        """The covariance of the parameters, of some ``column``, or of ``r_matrix @ params``.
+
+        Parameters
+        ----------
+        r_matrix : array_like
+            A row for each linear combination of the parameters.
+        column : int or list, optional
+            Positions of parameters.
+        scale : float, optional
+            A factor on the covariance.
+        cov_p : array_like, optional
+            A covariance to use in place of the results' own.
+        other : array_like, optional
+            Other combinations, for the covariance between the two sets.
+        """
         cov = np.array(self._solution.default_covariance if cov_p is None else cov_p) * (scale or 1)
         if column is not None:
             return cov[np.ix_(column, column)] if np.ndim(column) else cov[column, column]
@@ -178,7 +200,13 @@ class StatsmodelsResults(MLEResults):
         return self._solution.by_parameter(2 * stats.norm.sf(np.abs(np.asarray(self.zvalues))))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Normal confidence limits of the parameters: lower in column 0, upper in column 1."""
+        """Normal confidence limits of the parameters: lower in column 0, upper in column 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The limits cover ``1 - alpha``.
+        """
         reach = stats.norm.isf(probability(alpha, "alpha") / 2) * np.asarray(self.bse)
         limits = self._solution.params[:, None] + np.outer(reach, [-1, 1])
         return (
@@ -194,7 +222,17 @@ class StatsmodelsResults(MLEResults):
         return plain
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """statsmodels' test of each of some linear restrictions on the parameters."""
+        """statsmodels' test of each of some linear restrictions on the parameters.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str
+            The restrictions, as in statsmodels.
+        cov_p : array_like, optional
+            A covariance to use in place of the results' own.
+        use_t : bool, optional
+            Whether to use Student's distribution.
+        """
         return MLEResults.t_test(self._with_plain_params(), r_matrix, cov_p, use_t)
 
     def wald_test(
@@ -206,7 +244,23 @@ class StatsmodelsResults(MLEResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """statsmodels' joint Wald test of linear restrictions on the parameters."""
+        """statsmodels' joint Wald test of linear restrictions on the parameters.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str
+            The restrictions, as in statsmodels.
+        cov_p : array_like, optional
+            A covariance to use in place of the results' own.
+        invcov : array_like, optional
+            The inverse covariance of the restrictions.
+        use_f : bool
+            Whether to use the F distribution.
+        df_constraints : int, optional
+            Their number, if not their rank.
+        scalar : bool
+            Whether the statistic is a number, and not an array.
+        """
         if invcov is None:
             # statsmodels' pseudo-inverse would drop the restrictions whose units are small.
             constraints = DesignInfo(self.model.param_names).linear_constraint(r_matrix)
@@ -285,6 +339,13 @@ class StatsmodelsResults(MLEResults):
 
         The array also has the joint test of all channels, as ``VARResults`` gives it:
         ``test_statistic``, ``pvalue``, ``df``, ``crit_value``, ``conclusion`` and ``summary()``.
+
+        Parameters
+        ----------
+        method : str
+            As in statsmodels.
+        signif : float
+            The level for ``crit_value`` and ``conclusion``.
         """
         choice(method, "method", (None, "jarquebera"))
         errors = self.standardized_forecasts_error
@@ -297,6 +358,13 @@ class StatsmodelsResults(MLEResults):
         """Compare the residual variance in the last and the first third of the trials.
 
         Returns the statistic and the p-value for each channel.
+
+        Parameters
+        ----------
+        method, alternative : str
+            As in statsmodels.
+        use_f : bool
+            Whether to use the F distribution.
         """
         choice(method, "method", (None, "breakvar"))
         return self._solution.residuals.heteroskedasticity(alternative, use_f)
@@ -349,7 +417,19 @@ class StatsmodelsResults(MLEResults):
     def get_forecast(
         self, steps: Any = 1, signal_only: bool = False, *, exog: Any = None, trial: Hashable = None
     ) -> Any:
-        """`get_prediction` for this many ``steps`` after the sample, or up to this date."""
+        """`get_prediction` for this many ``steps`` after the sample, or up to this date.
+
+        Parameters
+        ----------
+        steps : int or date
+            How far after the sample.
+        signal_only : bool
+            As in `get_prediction`.
+        exog : array_like, optional
+            Regressors for the times after the sample.
+        trial : label, optional
+            The trial, if there are several.
+        """
         dataset = self._solution.with_data.dataset
         length = len(dataset.trials[timeline.trial_position(dataset, trial, "A forecast")])
         if isinstance(steps, Integral | float):
@@ -359,7 +439,19 @@ class StatsmodelsResults(MLEResults):
     def forecast(
         self, steps: Any = 1, signal_only: bool = False, *, exog: Any = None, trial: Hashable = None
     ) -> Any:
-        """The mean of `get_forecast`."""
+        """The mean of `get_forecast`.
+
+        Parameters
+        ----------
+        steps : int or date
+            How far after the sample.
+        signal_only : bool
+            As in `get_prediction`.
+        exog : array_like, optional
+            Regressors for the times after the sample.
+        trial : label, optional
+            The trial, if there are several.
+        """
         return self.get_forecast(steps, signal_only, exog=exog, trial=trial).predicted_mean
 
     def simulate(
