@@ -1,5 +1,6 @@
 """Tests that some parameters are zero: likelihood ratio, Wald, and a parametric bootstrap."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -179,3 +180,29 @@ def noise_test(fitted: Fitted, pivot: int) -> Outcome:
     ratio = noise_ratio(fitted, pivot)
     pvalue = float(stats.chi2.sf(ratio.statistic, 1) / 2) if ratio.statistic else 1.0
     return Outcome(ratio.statistic, 1, pvalue, ratio.converged, on_boundary=True)
+
+
+def components_test(fitted: Fitted, channel: Hashable) -> Outcome:
+    """That no component reaches a channel, lines aside.
+
+    Without noise its colour means nothing, so the ratio has no known law. Counting every
+    parameter that goes as a degree of freedom errs on the safe side.
+    """
+    structure = fitted.problem.structure
+    others = [
+        replace(other, channels=tuple(name for name in other.names if name != channel))
+        if other.is_noise and not other.lines
+        else other
+        for other in structure.others
+    ]
+    smaller = replace(structure, others=tuple(other for other in others if other.names))
+    problem = Problem(smaller, True, smaller.carried(structure, fitted.problem.fixed, np.nan))
+    if not (df := int(fitted.problem.free.sum() - problem.free.sum())):
+        raise ValueError(
+            f"No free parameter of the noise reaches {channel!r}, so there is no test."
+        )
+    warm = smaller.carried(structure, fitted.theta, 0.0)
+    null = fit(problem, fitted.likelihood, warm_starts=[warm], tolerance=0.01)
+    return Outcome.of_ratio(
+        max(2 * (fitted.point.loglike - null.loglike), 0.0), df, 1.0, null.converged
+    )

@@ -675,8 +675,9 @@ class NoisyVARResults(StatsmodelsResults, Measures):
         """Test that a channel has no measurement noise.
 
         The likelihood ratio, of unpenalised fits, is compared with an equal mixture of zero and
-        chi-squared with one degree of freedom, because the null lies on the boundary. For noise of
-        several components the test is made in the white model of the same order.
+        chi-squared with one degree of freedom, because the null lies on the boundary. For noise
+        that is not white, each parameter that the channel loses is a degree of freedom, which
+        makes the test cautious.
 
         Parameters
         ----------

@@ -1,19 +1,13 @@
 """Single hypothesis tests, by channel name and in statsmodels' form."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
 from smkem._checks import probability, whole_number
-from smkem._components.base import Context
-from smkem._components.white import White
 from smkem._data import Dataset
-from smkem._estimation.fit import fit
-from smkem._estimation.objective import Problem
 from smkem._inference import hypotheses
-from smkem._inference.fitted import Fitted
 from smkem._inference.hypotheses import KINDS, Outcome
 from smkem._inference.links import Effort, LinkTests, Sides, warn_about
 from smkem._inference.whiteness import default_lags, portmanteau
@@ -101,31 +95,19 @@ def noise(solution: Solution, channel: Hashable, signif: float) -> HypothesisTes
     if position not in solution.setup.structure.noisy:
         raise ValueError(f"{channel!r} was declared noiseless, so there is nothing to test.")
     solution.estimated("A test")
-    fitted, name = _with_white_noise(solution.with_noise), dataset.names[position]
+    fitted, name = solution.with_noise, dataset.names[position]
     labels = [spec.name for spec in fitted.problem.structure.specs]
-    if f"measurement_variance.{name}" not in labels:
+    if not fitted.problem.structure.is_white:
+        outcome = hypotheses.components_test(fitted, name)
+    elif f"measurement_variance.{name}" in labels:
+        pivot = labels.index(f"measurement_variance.{name}")
+        LinkTests(fitted).testable(np.array([pivot]))
+        outcome = hypotheses.noise_test(fitted, pivot)
+    else:
         raise ValueError("test_noise needs noise_cov_type='diagonal'.")
-    pivot = labels.index(f"measurement_variance.{name}")
-    LinkTests(fitted).testable(np.array([pivot]))
-    outcome = hypotheses.noise_test(fitted, pivot)
     warn_about([outcome])
     title = "Measurement noise likelihood ratio test"
     return _answer(outcome, signif, "lr", title, f"H_0: {name} has no noise")
-
-
-def _with_white_noise(fitted: Fitted) -> Fitted:
-    """Without noise its colour means nothing, and a ratio that leaves it free has no known law."""
-    structure = fitted.problem.structure
-    if structure.is_white:
-        return fitted
-    white = White(channels=[structure.names[i] for i in structure.noisy]).resolved(
-        Context(structure.names)
-    )
-    kept = [other for other in structure.others if other.lines or not other.is_noise]
-    simpler = replace(structure, others=(white, *kept))
-    problem = Problem(simpler, True, simpler.carried(structure, fitted.problem.fixed, np.nan))
-    estimate = fit(problem, fitted.likelihood, tolerance=0.01)
-    return Fitted(estimate.problem, estimate.theta, fitted.likelihood)
 
 
 def whiteness(solution: Solution, nlags: int | None, signif: float) -> HypothesisTest:

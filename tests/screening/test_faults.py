@@ -181,6 +181,13 @@ def test_a_strong_rhythm_does_not_turn_the_resonance_into_noise():
     assert (model.k_ar, places) == (2, [pytest.approx(10, abs=1.5)])
 
 
+def test_coloured_noise_is_found_on_the_channel_that_has_it():
+    values = draw(noise=[Colored(variance=2, ar=0.8, channels="y1")])
+    results = NoisyVAR(values, 2, noise="flexible").fit()
+    assert results.test_noise("y1").pvalue < 1e-6
+    assert results.test_noise("y2").pvalue > 0.01
+
+
 def test_spectra_end_with_the_band():
     results = NoisyVAR(filtered("lowpass", 75), 2, fs=200, band=(5, 60)).fit()
     bands = results.granger_bands(draws=40, rng=0)
