@@ -203,6 +203,5 @@ def components_test(fitted: Fitted, channel: Hashable) -> Outcome:
         )
     warm = smaller.carried(structure, fitted.theta, 0.0)
     null = fit(problem, fitted.likelihood, warm_starts=[warm], tolerance=0.01)
-    return Outcome.of_ratio(
-        max(2 * (fitted.point.loglike - null.loglike), 0.0), df, 1.0, null.converged
-    )
+    statistic = max(2 * (fitted.point.loglike - null.loglike), 0.0)
+    return Outcome.chi_squared(statistic, df, null.converged)
