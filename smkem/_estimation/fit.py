@@ -11,12 +11,14 @@ from smkem._estimation.objective import Objective, Problem
 from smkem._estimation.optimizers import run_optimizer
 from smkem._estimation.starts import Starts, admissible
 from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.whittle import MANY_CHANNELS
 from smkem._types import FloatArray
 
 # Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-4
 _SAME_OPTIMUM = 1e-2
 _BELOW_FLOOR_TOLERANCE = 0.03
+_FEW_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,8 @@ def fit(
             if ascent is best and not _suffices(best):
                 break
             widened = widened or (not pending and best.point.loglike <= floor)
+            if standard and not warm_starts and len(ascents) == 1 and _went_straight(ascent):
+                pending = []
             if not pending and not widened and _optima_compete(ascents):
                 assert standard is not None
                 pending, widened = standard.further(), True
@@ -120,6 +124,12 @@ def fit(
                 return Estimate.from_ascent(best, len(ascents))
         # Start over on a longer window, so that the reported path is of one objective.
         seen.append(structure.at(best.point.theta))
+
+
+def _went_straight(ascent: Ascent) -> bool:
+    """Whether many channels converged so fast that the optimum is not worth a dear second start."""
+    is_wide = ascent.objective.problem.structure.channels >= MANY_CHANNELS
+    return is_wide and ascent.converged and ascent.iterations <= _FEW_STEPS
 
 
 def _suffices(ascent: Ascent) -> bool:

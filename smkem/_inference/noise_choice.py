@@ -16,7 +16,7 @@ from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
 from smkem._inference import order, peaks
-from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._likelihood.whittle import MANY_CHANNELS, SpectralLikelihood
 from smkem._types import Channels
 
 # What the flexible model must add to twice the log-likelihood, for each channel.
@@ -55,16 +55,18 @@ def choose_noise(
     noisy = [name for other in largest.others if isinstance(other, White) for name in other.names]
     flexible = replace(largest, others=(*resolve_all(flexible_noise(noisy), context), *shared))
     refine = partial(_with_peaks, likelihood, context)
+    tolerance, is_wide = order.tolerance_for(largest), largest.channels >= MANY_CHANNELS
     if order_is_given:
         problem = Problem.unconstrained(flexible, True)
-        scan = order.Scan([refine(fit(problem, likelihood, tolerance=order.TOLERANCE))], likelihood)
+        scan = order.Scan([refine(fit(problem, likelihood, tolerance=tolerance))], likelihood)
     else:
         scan = order.scan_orders(
             flexible, likelihood, stop_early=True, refine=refine, n_jobs=n_jobs, progress=progress
         )
-        scan = _reconsidered(scan, likelihood)
+        scan = scan if is_wide else _reconsidered(scan, likelihood)
     best = scan.best.problem.structure.order
-    near = [best] if order_is_given else range(max(best - 1, 1), min(best + 1, largest.order) + 1)
+    reach = 0 if order_is_given or is_wide else 1
+    near = range(max(best - reach, 1), min(best + reach, largest.order) + 1)
     rivals = []
     for lags in near:
         structure = largest.with_order(lags)
@@ -75,7 +77,7 @@ def choose_noise(
                 problem,
                 likelihood,
                 starts=[start],
-                tolerance=order.TOLERANCE,
+                tolerance=tolerance,
                 rival=scan.best.value,
             )
         )
@@ -91,7 +93,8 @@ def _with_peaks(likelihood: SpectralLikelihood, context: Context, estimate: Esti
     # At order 1 a peak would only stand in for the second lag.
     if estimate.problem.structure.order < 2:
         return estimate
-    return peaks.with_peaks(estimate, likelihood, context, order.TOLERANCE)
+    tolerance = order.tolerance_for(estimate.problem.structure)
+    return peaks.with_peaks(estimate, likelihood, context, tolerance)
 
 
 def _reconsidered(scan: order.Scan, likelihood: SpectralLikelihood) -> order.Scan:

@@ -9,7 +9,7 @@ from smkem._components.base import Context, resolve_all
 from smkem._components.common import Common
 from smkem._components.cycles import Peak, cycle_spectrum
 from smkem._components.structure import Structure
-from smkem._estimation.ascent import invert_curvature
+from smkem._estimation.curvature import rough_covariance
 from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Objective, Problem
 from smkem._estimation.starts import Starts
@@ -148,19 +148,19 @@ def _scores(
     shapes = cycle_spectrum(freqs, widths, seen.grid)[0]
 
     objective = Objective(estimate.problem, sample)
-    point, free = objective.at_valid(estimate.theta), estimate.problem.free
+    point = objective.at_valid(estimate.theta)
     _, density, slope = point.evaluation.work
     rows, weighted = vectors @ regular_inverse(density), shapes.T * (seen.weights @ seen.even)
     gradient = ((vectors @ slope).real * vectors).sum(axis=2).T @ shapes
     own = (rows.real * vectors).sum(axis=2).T ** 2 @ (weighted.T * shapes)
     # What the parameters already there could do as well is no evidence for a peak.
-    covariance = invert_curvature(objective.curvature(point)[np.ix_(free, free)])
+    covariance = rough_covariance(objective, point)
     left, spectra = np.empty(own.shape), sample.spectra(point.parameters)
     for which in range(len(vectors)):
-        cross = (weighted @ _power_slopes(structure.size, spectra, rows[:, which]))[:, free]
+        cross = weighted @ _power_slopes(structure.size, spectra, rows[:, which])
         regression = cross @ covariance
         left[which] = own[which] - (regression * cross).sum(axis=1)
-        gradient[which] -= regression @ point.gradient[free]
+        gradient[which] -= regression @ point.gradient
     left = np.maximum(left, 1e-4 * own)
     return freqs, widths, gradient / np.sqrt(left), np.clip(gradient / left, 0, 3 / np.sqrt(own))
 

@@ -51,9 +51,8 @@ def largest_size(fitted: Fitted, caused: list[int], causing: list[int]) -> float
     ``B``, whose error is at most that of ``B`` in its worst direction.
     """
     parameters, structure = fitted.parameters, fitted.problem.structure
-    cov = parameters.stationary_signal.start_cov()
-    lags = np.arange(len(cov)).reshape(structure.order, -1)[:, causing].ravel()
-    unpredicted = np.linalg.pinv(np.linalg.pinv(cov, hermitian=True)[np.ix_(lags, lags)])
+    lags = np.arange(len(parameters.lag_precision)).reshape(structure.order, -1)[:, causing].ravel()
+    unpredicted = np.linalg.pinv(parameters.lag_precision[np.ix_(lags, lags)])
     precision = np.linalg.pinv(parameters.sigma[np.ix_(caused, caused)], hermitian=True)
     metric = np.kron(precision, unpredicted)
     positions = structure.coef_positions[:, caused][:, :, causing].swapaxes(0, 1).ravel()

@@ -20,6 +20,7 @@ from smkem._inference.further_lag import refit_longer
 from smkem._inference.links import Circumstances, LinkTests
 from smkem._inference.plain import PlainVAR, fit_plain
 from smkem._io.results import Kept, Saved
+from smkem._likelihood.whittle import MANY_CHANNELS
 from smkem._model.compat.covariance import covariance
 from smkem._model.compat.residuals import Residuals
 from smkem._model.compat.states import States
@@ -88,7 +89,8 @@ class Solution:
             rest[structure.coef_part] = 0
             theta = structure.carried(warm.structure, warm.theta, rest)
             # Choosing the model has tried the standard starts on this very problem.
-            is_tried = warm.structure == structure and used.name == "spectral" and not fixed
+            is_enough = used.name == "spectral" or structure.channels >= MANY_CHANNELS
+            is_tried = warm.structure == structure and is_enough and not fixed
             settings["starts" if is_tried and penalty else "warm_starts"] = [theta]
         problem, pvalue, rejected = setup.problem(fixed, penalty is not None), None, None
         if setup.specification.tests_noise and penalty and noise_evidence.is_testable(problem):
