@@ -109,13 +109,16 @@ def with_unconditional_tests(
     caused: Channels | None,
     adjust: str | None,
 ) -> pd.DataFrame:
-    """The tests are NaN for parameters that have no standard errors from this data."""
+    """The tests are NaN for parameters that have no standard errors from this data.
+
+    So they are for integrated series, whose estimates are not normal enough for them.
+    """
     links = [([int(j)], [int(i)]) for j, i in zip(*sizes.index.codes, strict=True)]
     if causing is not None or caused is not None:
         links = [link_sides(tuple(fit.names), causing, caused)]
 
     def tested(estimate: SignalEstimate | None) -> FloatArray:
-        if estimate is None:
+        if estimate is None or fit.integrated:
             return np.full((3, len(links)), np.nan)
         tests = UnconditionalTests(estimate)
         outcomes = (tests.test(targets, sources) for sources, targets in links)

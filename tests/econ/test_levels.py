@@ -110,3 +110,11 @@ def test_unrelated_walks_are_seldom_linked_and_their_integration_is_chosen():
 def test_what_does_not_go_with_levels_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         NoisyVAR(walks(0), 1, **options)
+
+
+def test_unconditional_links_have_sizes_but_no_test_in_levels():
+    data = np.column_stack([walks(3, 80), walks(4, 80)[:, 0]])
+    results = NoisyVAR(data, 1, integrated=1, noiseless=[0, 1, 2]).fit()
+    table = results.granger(conditional=False)
+    assert table["gc"].notna().all()
+    assert table[["pvalue", "plain_pvalue"]].isna().all(axis=None)

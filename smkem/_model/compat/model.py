@@ -18,7 +18,7 @@ from smkem._model.compat.states import state_names
 from smkem._model.setup import Setup
 from smkem._types import FloatArray, Seed
 
-_FIXED_START = "every trial starts from the stationary distribution"
+_FIXED_START = "every trial starts from the stationary distribution, unless it is integrated"
 _FIXED_FILTER = "the filter's settings are fixed, so that its results do not depend on units"
 # How statsmodels asks for numerical derivatives. They change no answer here, so they are accepted.
 _DERIVATIVE_OPTIONS = {"complex_step", "approx_complex_step", "approx_centered", "score_method"}
@@ -486,5 +486,7 @@ class StatsmodelsModel(MLEModel):
 
     def initialize_stationary(self) -> None:
         """Nothing to do: every trial starts from the stationary distribution."""
+        if self._setup.specification.integrated:
+            raise NotImplementedError("An integrated signal has no stationary distribution.")
         if self._setup.initial is not None:
             raise NotImplementedError("This model continues another; use apply for a fresh start.")
