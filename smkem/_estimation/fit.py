@@ -16,7 +16,7 @@ from smkem._types import FloatArray
 
 # Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-4
-_SAME_OPTIMUM = 1e-2
+_SAME_OPTIMUM, _SAME_RIDGE = 1e-2, 0.5
 _BELOW_FLOOR_TOLERANCE = 0.03
 _FEW_STEPS = 15
 
@@ -112,6 +112,9 @@ def fit(
             widened = widened or (not pending and best.point.loglike <= floor)
             if standard and not warm_starts and len(ascents) == 1 and _went_straight(ascent):
                 pending = []
+            if not pending and not widened and em:
+                _settle_ridge(ascents, tolerance)
+                best = max(ascents, key=lambda each: each.point.value)
             if not pending and not widened and _optima_compete(ascents):
                 assert standard is not None
                 pending, widened = standard.further(), True
@@ -135,6 +138,16 @@ def _went_straight(ascent: Ascent) -> bool:
 def _suffices(ascent: Ascent) -> bool:
     objective = ascent.objective
     return objective.sample.suffices(ascent.point.parameters)
+
+
+def _settle_ridge(ascents: list[Ascent], tolerance: float) -> None:
+    """Rough ascents stop at different places on one flat ridge, which is no sign of two optima."""
+    for ascent in ascents:
+        ascent.run(max(tolerance, _ROUGH_TOLERANCE))
+    values = [ascent.point.value for ascent in ascents]
+    if _SAME_OPTIMUM < max(values) - min(values) < _SAME_RIDGE and tolerance < _ROUGH_TOLERANCE:
+        for ascent in ascents:
+            ascent.run(tolerance)
 
 
 def _optima_compete(ascents: list[Ascent]) -> bool:

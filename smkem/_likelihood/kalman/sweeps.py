@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from smkem._likelihood.kalman.batches import Batch
 from smkem._likelihood.kalman.gains import Filter, Gains
@@ -15,6 +16,8 @@ from smkem._likelihood.recording import chunks
 from smkem._types import BoolArray, FloatArray
 
 BLOCK_ELEMENTS = 1 << 19
+# Up to this much arithmetic for a step, the interpreter's loop would cost more than the step.
+_BANDED_WORK = 1000
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,17 @@ class Block:
 
 def accumulate(carry: FloatArray, values: FloatArray) -> None:
     """In place, ``values[t + 1] += carry[t] @ values[t]``."""
+    length, states, columns = values.shape
+    if 0 < states**2 * (columns + 2) <= _BANDED_WORK:
+        # The recursion solves a triangular system of two block diagonals, in LAPACK's band form.
+        band = np.zeros((length, 2 * states**2))
+        blocks = band[:-1, states:].reshape(length - 1, states, 2 * states - 1)[:, :, :states]
+        np.negative(carry.transpose(0, 2, 1), out=blocks)
+        solved, _ = lapack.dtbtrs(
+            band.reshape(-1, 2 * states).T, values.reshape(-1, columns), uplo="L", diag="U"
+        )
+        values[:] = solved.reshape(values.shape)
+        return
     previous = values[0]
     for matrix, current in zip(carry, values[1:], strict=True):
         current += matrix.dot(previous)
