@@ -35,9 +35,10 @@ class _PlainProgress:
         self.count += steps
         if (now := time.monotonic()) - self.last >= _LINE_INTERVAL:
             done = f"{self.count} of {self.total}" if self.total else f"step {self.count}"
-            print(
-                f"{self.description}: {done}, {now - self.start:.0f} s", file=sys.stderr, flush=True
-            )
+            line = f"{self.description}: {done}, {now - self.start:.0f} s"
+            rest = (now - self.start) * ((self.total or 0) / max(self.count, 1) - 1)
+            line += f"; at this pace {rest:.0f} s to go" * (rest >= 1)
+            print(line, file=sys.stderr, flush=True)
             self.last = now
 
 

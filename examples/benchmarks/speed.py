@@ -6,6 +6,7 @@ Times are the processor's, with one BLAS thread. ``--released`` is a checkout of
 import argparse
 import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -14,9 +15,11 @@ import time
 import warnings
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import study
+from statsmodels.datasets import macrodata
 from statsmodels.tsa.statespace.varmax import VARMAX
 from threadpoolctl import threadpool_limits
 
@@ -44,7 +47,7 @@ def row(work, ours, other=np.nan, note="", *, stopped=False):
     return {"work": work, "smkem (s)": ours, "other (s)": other, "ratio": ratio, "note": note}
 
 
-def job(options, name, data, tool="smkem", order=None, tests=True):
+def job(options, name, data, tool="smkem", order=None, tests=True, **keywords):
     """What speed_jobs.py reports, or what the log holds of it."""
     key, known = f"{tool}: {name}", {}
     if options.log and options.log.exists():
@@ -58,9 +61,9 @@ def job(options, name, data, tool="smkem", order=None, tests=True):
         if options.released is None:
             return {"seconds": np.nan}
         environment["PYTHONPATH"], tool = str(options.released.resolve()), "smkem"
-    settings = {"tool": tool, "order": order, "tests": tests, "limit": limit}
+    settings = {"tool": tool, "order": order, "tests": tests, "limit": limit} | keywords
     with tempfile.TemporaryDirectory() as folder:
-        np.save(file := Path(folder, "data.npy"), data)
+        (file := Path(folder, "data.pickle")).write_bytes(pickle.dumps(data))
         script = Path(__file__).with_name("speed_jobs.py")
         command = [sys.executable, script, file, json.dumps(settings)]
         done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=False)
@@ -228,6 +231,62 @@ def short_trials(options):
     )
 
 
+def awkward_data():
+    """By name: data, the order, and whether bands are drawn in place of tests."""
+    rng = np.random.default_rng(0)
+    yield "bands on white noise", rng.standard_normal((500, 2)), 2, True
+    lengths = rng.integers(10, 60, 300)
+    yield (
+        "300 trials of 10 to 59 points",
+        [OSCILLATOR.simulate(n, rng=rng) for n in lengths],
+        2,
+        False,
+    )
+    gapped = OSCILLATOR.simulate(20_000, rng=rng).to_numpy()
+    gapped = np.where(rng.random(gapped.shape) < 0.02, np.nan, gapped)
+    yield "20,000 points, 2% of them missing", gapped, 2, False
+    yield "order 20 for 2, 2,000 points", OSCILLATOR.simulate(2000, rng=rng), 20, False
+
+
+def cliffs(options):
+    for name, data, order, bands in awkward_data():
+        ours, other = (
+            job(options, name, data, tool, order, "bands" if bands else True)
+            for tool in ("smkem", "released")
+        )
+        yield compared(f"{name}, against the release", ours, other)
+
+
+def eeg(options):
+    if options.data is None:
+        return
+    sample = np.load(options.data / "eeg_sample.npz")
+    values, names = sample["data"].astype(float), sample["channels"].tolist()
+    pair = values[:, [names.index(name) for name in ("FPz", "PO7")]]
+    released = job(options, "EEG, raw", pair, "released")
+    filtered = mne.filter.filter_data(pair.T, 128, 1, 40, verbose="error").T
+    for name, data in (("raw", pair), ("1 to 40 Hz", filtered), ("8 channels", values[:, ::2])):
+        ours = job(options, f"EEG, {name}", data)
+        work = f"EEG, {name}, all chosen, against the release on two raw channels"
+        yield compared(work, ours, released, f"order {ours['order']}")
+
+
+def economic(options):
+    levels = np.log(macrodata.load_pandas().data[["realgdp", "realcons", "realinv"]]).to_numpy()
+    # Four markets with heavy tails and correlated returns, of which one leads another a little.
+    rng = np.random.default_rng(0)
+    returns = 0.01 * rng.standard_t(6, (1900, 4)) @ np.linalg.cholesky(0.4 * np.eye(4) + 0.6).T
+    returns[1:, 2] += 0.06 * returns[:-1, 0]
+    for name, data, order, keywords in (
+        ("three quarterly series in levels, 12 lags", levels, 12, {"integrated": 1}),
+        ("four daily returns, 1,900 points, all chosen", returns, None, {}),
+        ("their prices, all chosen", (returns + 4e-4).cumsum(axis=0), None, {}),
+    ):
+        ours = job(options, name, data, order=order, **keywords)
+        other = job(options, name, data, "released", order)
+        yield compared(f"{name}, against the release", ours, other)
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -240,6 +299,9 @@ PARTS = {
         whole_cap,
         choosing,
         short_trials,
+        eeg,
+        economic,
+        cliffs,
     )
 }
 

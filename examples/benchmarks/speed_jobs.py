@@ -4,6 +4,7 @@ It uses the public interface alone, so it also runs with an earlier release on `
 """
 
 import json
+import pickle
 import resource
 import sys
 import time
@@ -13,15 +14,18 @@ from pathlib import Path
 import numpy as np
 
 
-def smkem_job(data, order, tests):
+def smkem_job(data, order, tests, **keywords):
     import smkem
 
-    smkem.NoisyVAR(data[:5, :100, :2], 1).fit().granger()  # imports are not timed
+    # Imports are not timed.
+    smkem.NoisyVAR(np.random.default_rng(0).standard_normal((100, 2)), 1).fit().granger()
     start = time.process_time()
-    results = smkem.NoisyVAR(data, order).fit()
+    results = smkem.NoisyVAR(data, order, **keywords).fit()
     found = {"fit": time.process_time() - start, "order": results.model.k_ar}
-    if tests:
-        table, pvalues = results.granger(), np.ones((data.shape[2],) * 2)
+    if tests == "bands":
+        results.granger_bands(rng=0)
+    elif tests:
+        table, pvalues = results.granger(), np.ones((results.model.k_endog,) * 2)
         causing, caused = table.index.codes
         pvalues[caused, causing] = table["pvalue"]
         found |= {"test": table.attrs["test"], "pvalues": pvalues.tolist()}
@@ -78,4 +82,5 @@ if __name__ == "__main__":
         resource.setrlimit(resource.RLIMIT_CPU, (limit, limit + 10))
     job = {"smkem": smkem_job, "statsmodels": statsmodels_job, "mne": mne_job}[settings.pop("tool")]
     with warnings.catch_warnings(action="ignore"):
-        print(json.dumps(job(np.load(file), **settings) | {"memory": peak_memory()}))
+        found = job(pickle.loads(Path(file).read_bytes()), **settings)
+        print(json.dumps(found | {"memory": peak_memory()}))

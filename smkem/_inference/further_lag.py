@@ -14,8 +14,9 @@ from smkem._estimation.fit import Estimate, fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted
-from smkem._inference.hypotheses import Outcome, sims_factor
+from smkem._inference.hypotheses import Outcome, sims_factor, wald_statistic
 from smkem._inference.ratio import likelihood_ratios
+from smkem._likelihood.whittle import MANY_CHANNELS
 from smkem._parallel import one_blas_thread
 from smkem._types import BoolArray, FloatArray, IntArray
 
@@ -23,6 +24,8 @@ from smkem._types import BoolArray, FloatArray, IntArray
 _KEPT_SHARE = 2 / 3
 # The check can only raise a p-value, so above this it would change no verdict worth its refit.
 _LARGEST_CHECKED = 0.2
+# Among many channels, a link whose Wald statistic keeps this share is not refitted.
+_SCREENED_SHARE = 0.85
 
 
 def refit_longer(problem: Problem, shorter: Fitted) -> Estimate:
@@ -66,6 +69,17 @@ class FurtherLag:
         positions = self._longer.coef_positions[:, self._links(zeros)].ravel()
         return np.asarray(positions[self._problem.free[positions]])
 
+    def _may_fade(self, zeros: IntArray, outcome: Outcome) -> bool:
+        """Wald's statistic needs no refit, and is a guide where it agrees with the ratio."""
+
+        def wald(fitted: Fitted, held: IntArray) -> float:
+            return wald_statistic(fitted.theta[held], fitted.rough_covariance[np.ix_(held, held)])
+
+        shorter = wald(self._fitted, zeros)
+        if not _KEPT_SHARE * shorter < outcome.statistic < shorter / _KEPT_SHARE:
+            return True
+        return wald(self._refitted, self._restriction(zeros)) < _SCREENED_SHARE * shorter
+
     def check(
         self,
         restrictions: list[IntArray],
@@ -81,6 +95,10 @@ class FurtherLag:
             for which, zeros in enumerate(restrictions)
             if outcomes[which].pvalue <= _LARGEST_CHECKED and self._links(zeros).any()
         ]
+        if self._shorter.channels >= MANY_CHANNELS:
+            suspect = [
+                which for which in suspect if self._may_fade(restrictions[which], outcomes[which])
+            ]
         if not suspect:
             return checked
         longer = [self._restriction(restrictions[which]) for which in suspect]

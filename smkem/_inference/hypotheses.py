@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
@@ -43,7 +43,7 @@ class Outcome:
 
     @classmethod
     def chi_squared(cls, statistic: float, df: int, converged: bool = True) -> "Outcome":
-        return cls(statistic, df, float(stats.chi2.sf(statistic, df)), converged)
+        return cls(statistic, df, float(special.chdtrc(df, max(statistic, 0))), converged)
 
     def critical_value(self, level: float) -> float:
         if self.null_draws is not None:
@@ -134,8 +134,11 @@ def wald_test(fitted: Fitted, zeros: IntArray, covariance: FloatArray | None = N
             "The Wald test needs standard errors, and these parameters have none: the likelihood "
             "is flat along them, or the clusters are too few. Use kind='lr'."
         )
-    statistic = float(fitted.theta[zeros] @ np.linalg.solve(cov, fitted.theta[zeros]))
-    return Outcome.chi_squared(statistic, len(zeros))
+    return Outcome.chi_squared(wald_statistic(fitted.theta[zeros], cov), len(zeros))
+
+
+def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:
+    return float(values @ np.linalg.solve(covariance, values))
 
 
 def _statistic_under_null(problem: Problem, zeros: IntArray, drawn: Likelihood) -> float | None:

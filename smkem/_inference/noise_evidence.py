@@ -122,8 +122,11 @@ def checked(noisy: Fitted, zeros: IntArray, outcome: Outcome) -> Outcome:
         quick, _ = quick_ratio_test(noisy, zeros, start)
     if not _explains(quick, outcome):
         return outcome
-    (thorough,) = ratio_tests(noisy, [zeros], n_jobs=1, progress=False)
-    reported = thorough if _explains(thorough, outcome) else quick
+    reported = quick
+    # Below this, whatever explains the link leaves it far from significant.
+    if needs_check(Outcome.chi_squared(_KEPT_SHARE * outcome.statistic, outcome.df)):
+        (thorough,) = ratio_tests(noisy, [zeros], n_jobs=1, progress=False)
+        reported = thorough if _explains(thorough, outcome) else quick
     return replace(reported, pvalue_without_noise=outcome.pvalue)
 
 

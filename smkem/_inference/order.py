@@ -103,11 +103,13 @@ def _lag_price(recording: Recording) -> float:
 
     Both errors make false links. With many channels AIC takes too few lags: it charges for a full
     matrix, which a sparse network cannot pay. With two, it takes a lag that one link's chance
-    coefficient has paid for, and then finds that link; ample data can afford to be stricter still.
+    coefficient has paid for, and then finds that link; ample data can afford to be stricter still,
+    by as many standard deviations of a needless lag's gain whatever the channels.
     """
     channels = recording.channels
     lenient = min(2.5 * channels**2, channels**2 + max(channels, 4) + 2)
-    return float(max(lenient, 0.35 * min(channels**2, 4) * np.log(recording.observed_rows)))
+    for_each = 0.35 * np.log(recording.observed_rows)
+    return float(max(lenient, channels**2 + (for_each - 1) * channels * min(channels, 2)))
 
 
 def largest_structure(structure: Structure, likelihood: Likelihood) -> Structure:

@@ -57,19 +57,23 @@ def with_peaks(
         if 2 * (better.loglike - estimate.loglike) < peaks_price(larger) - peaks_price(structure):
             break
         estimate = better
-    return estimate if estimate is first else _pruned(estimate, likelihood, tolerance)
+    if estimate is first:
+        return estimate
+    return _pruned(estimate, _places(first.problem.structure), likelihood, tolerance)
 
 
-def _pruned(estimate: Estimate, likelihood: SpectralLikelihood, tolerance: float) -> Estimate:
-    """Give each frequency's peaks back to the signal, if that does as well.
+def _places(structure: Structure) -> list[float]:
+    return sorted(other.frequency or 0 for other in structure.others if isinstance(other, Peak))
+
+
+def _pruned(
+    estimate: Estimate, tried: list[float], likelihood: SpectralLikelihood, tolerance: float
+) -> Estimate:
+    """Give each frequency's peaks back to the signal, if that does as well and was not ``tried``.
 
     A signal that was drawn to a rhythm of the noise leaves its own resonance to be called a peak.
     """
-    places = sorted(
-        other.frequency or 0
-        for other in estimate.problem.structure.others
-        if isinstance(other, Peak)
-    )
+    places = _places(estimate.problem.structure)
     for group in np.split(places, np.flatnonzero(np.diff(np.log(places)) > _SAME_RHYTHM) + 1):
         structure, parameters = estimate.problem.structure, estimate.parameters
         others = (
@@ -83,7 +87,7 @@ def _pruned(estimate: Estimate, likelihood: SpectralLikelihood, tolerance: float
             for part in structure.parts
             if isinstance(part.component, Peak) and part.component in smaller.others
         ]
-        if not kept:
+        if not kept or set(group) & set(tried):
             continue
         rest, seen = copy(likelihood), likelihood.periodogram
         rest.periodogram = seen.less(

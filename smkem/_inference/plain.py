@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from smkem._components.signal import by_lag
 from smkem._likelihood.kalman.exact import ExactLikelihood
@@ -40,7 +40,7 @@ class PlainVAR:
         explained, count = self._explained(caused, causing)
         statistic = float(np.trace(explained) / count)
         df = count, round(len(self.sigma) * self.df_resid)
-        return statistic, df, float(stats.f.sf(statistic, *df))
+        return statistic, df, float(special.fdtrc(*df, max(statistic, 0)))
 
     def chi_squared(self, caused: list[int], causing: list[int], kind: str) -> float:
         """Wald's statistic, or the likelihood ratio with Sims' correction."""

@@ -11,9 +11,8 @@ A noise variance that the null model cannot identify gives the full model a whol
 directions in which to find a link, and the best of a family is too good. Such variances are held at
 the null's estimate in both fits.
 
-With many channels all refits share the full fit's curvature. Of very many links, those that its
-quadratic leaves far from significance get the ratio that it predicts, if a few refits agree.
-No link is found that way.
+With many channels all refits share the full fit's curvature. Of very many links, those with small
+ratios get the ratio that its quadratic predicts, if a few refits agree.
 """
 
 from dataclasses import dataclass, replace
@@ -40,11 +39,12 @@ _TOLERANCE = 1e-3
 _ROUGH_TOLERANCE = 0.1
 # Up to this many channels, a link that looks real must also survive fresh starts of the null.
 _FRESH_START_CHANNELS = 6
-# Of more links than this, only those with a predicted p-value below the level are refitted.
-_ALL_REFITTED, _REFITTED_LEVEL = 100, 0.1
+# Of more links than this, those with a predicted p-value above a level are not refitted, if the
+# largest few of them are right to the share that goes with that level.
+_ALL_REFITTED, _CHECKED = 100, 5
+_PREDICTED = ((0.002, 0.05), (0.1, 0.15))
 # What a refit of many channels may have left to gain: in all, and as a share of a large ratio.
 _REGULAR_PRECISION, _IRREGULAR_PRECISION = (0.2, 0.08), (0.01, 0.01)
-_CHECKED, _PREDICTION_ERROR = 5, 0.15
 _WIDE_GAP = 15
 
 
@@ -143,24 +143,26 @@ class _SharedFit:
         return cls(Quadratic.at(objective, point, covariance), weak)
 
     def settled(self, restrictions: dict[int, IntArray]) -> dict[int, Ratio]:
-        """The ratios that can be predicted, if refits bear out the largest few of them."""
+        """The ratios that can be predicted, as far up as refits bear out the largest few."""
         guesses = {which: self.predicted(zeros) for which, zeros in restrictions.items()}
-        ratios = {which: ratio for which, ratio in guesses.items() if ratio is not None}
-        largest = sorted(ratios, key=lambda which: ratios[which].statistic)[-_CHECKED:]
-        checks = {which: self.refitted(restrictions[which]) for which in largest}
-        errors = [abs(checks[which].statistic - ratios[which].statistic) for which in largest]
-        allowed = _PREDICTION_ERROR * sum(ratios[which].statistic for which in largest)
-        return ratios | checks if sum(errors) <= allowed else checks
+        checks: dict[int, Ratio] = {}
+        for level, share in _PREDICTED:
+            ratios = {which: ratio for which, (ratio, pvalue) in guesses.items() if pvalue > level}
+            largest = sorted(ratios, key=lambda which: ratios[which].statistic)[-_CHECKED:]
+            checks |= {which: self.refitted(restrictions[which]) for which in largest}
+            errors = [abs(checks[which].statistic - ratios[which].statistic) for which in largest]
+            if sum(errors) <= share * sum(ratios[which].statistic for which in largest):
+                return ratios | checks
+        return checks
 
-    def predicted(self, zeros: IntArray) -> Ratio | None:
-        """The ratio on the quadratic, if that is far from significant."""
+    def predicted(self, zeros: IntArray) -> tuple[Ratio, float]:
+        """The ratio on the quadratic, and its p-value with or without held noise: the smaller."""
         quadratic, held = self.quadratic, self.unidentified
         null, drop = quadratic.top(zeros, 0.0)
         top, given_up = quadratic.top(held, null[held])
-        statistic = 2 * (self._lowered(null, drop) - self._lowered(top, given_up))
-        if not special.chdtrc(len(zeros), max(2 * drop, statistic)) > _REFITTED_LEVEL:
-            return None
-        return Ratio(max(statistic, 0.0), True, quadratic.objective.problem.structure.at(null))
+        statistic = max(2 * (self._lowered(null, drop) - self._lowered(top, given_up)), 0.0)
+        ratio = Ratio(statistic, True, quadratic.objective.problem.structure.at(null))
+        return ratio, float(special.chdtrc(len(zeros), max(2 * drop, statistic)))
 
     def refitted(self, zeros: IntArray) -> Ratio:
         quadratic, held = self.quadratic, self.unidentified
@@ -187,8 +189,9 @@ class _SharedFit:
     def _finished(self, ascent: Ascent, df: int) -> Ascent:
         """Finely where the verdict could turn on it, and beyond to a small share of the ratio."""
         ascent.rival, ascent.margin = self.quadratic.value, 4.0 + df / 2
-        # Where Fisher's curvature is the Hessian, the predicted gain can stand for the last step.
-        is_regular = not len(self.quadratic.excess)
+        # Where the quadratic is a good guide, the predicted gain can stand for the last step.
+        is_white = self.quadratic.objective.problem.structure.is_white
+        is_regular = not len(self.quadratic.excess) or (is_white and not len(self.unidentified))
         tolerance, ascent.share = _REGULAR_PRECISION if is_regular else _IRREGULAR_PRECISION
         ascent.run(tolerance)
         return ascent

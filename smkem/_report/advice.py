@@ -18,7 +18,6 @@ _REWORDINGS = {
     "difference the series": "use --diff",
     "cov_type='cluster'": "--cov-type cluster",
     "noiseless=": "--noiseless",
-    "differencing the series": "--diff",
     "with band unset": "without --band",
     ", or add smkem.noise.Line to noise": "",
     "through exog": "through --exog",

@@ -49,8 +49,10 @@ def test_predicting_the_small_ratios_changes_no_finding(fitted, monkeypatch):
     results, table = fitted
     monkeypatch.setattr(ratio, "_ALL_REFITTED", np.inf)
     refitted = afresh(results).granger()
-    found = refitted["pvalue"] < 0.08
+    found, near = refitted["pvalue"] < 0.001, refitted["pvalue"] < 0.1
     assert_allclose(table["statistic"][found], refitted["statistic"][found], rtol=1e-4)
+    assert_allclose(table["statistic"][near], refitted["statistic"][near], rtol=0.05)
+    assert table["verdict"].equals(refitted["verdict"])
     assert (table["statistic"] != refitted["statistic"]).sum() > 50
     assert_allclose(table["pvalue"], refitted["pvalue"], atol=0.05)
 
