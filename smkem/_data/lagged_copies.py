@@ -27,8 +27,8 @@ def check_no_lagged_copy(dataset: Dataset) -> None:
                     else f"made from lagged copies of {name!r}, like a difference or moving average"
                 )
                 raise ValueError(
-                    f"Channel {copy!r} is {what}, so it can be predicted without error. Drop it: the "
-                    "model forms the lags that it needs, up to its order."
+                    f"Channel {copy!r} is {what}, so it can be predicted without error. Drop it: "
+                    "the model forms the lags that it needs, up to its order."
                 )
 
 

@@ -11,12 +11,29 @@ from smkem._components.structure import Parameters
 from smkem._spectral import companion, spectral_radius
 from smkem._types import FloatArray
 
+# For fewer states the roots are as cheap as the bound.
+_MANY_STATES, _SQUARINGS = 24, 11
+
+
+def _is_plainly_within(coefs: FloatArray, radius: float) -> bool:
+    """No root of a matrix exceeds its norm, so a small norm of any of its powers bounds them."""
+    if len(coefs) * coefs.shape[1] < _MANY_STATES:
+        return False
+    power = companion(coefs) / radius
+    for _ in range(_SQUARINGS):
+        power = power @ power
+        if not 1 <= (size := np.vdot(power, power)) < 1e8:
+            return bool(size < 1)
+    return False
+
 
 def stability_barrier(parameters: Parameters, margin: float) -> tuple[float, FloatArray | float]:
     """``-log(margin / distance)**2`` for each root that near the circle, and its gradient.
 
     Raises ``LinAlgError`` if the VAR is unstable.
     """
+    if _is_plainly_within(parameters.coefs, 1 - margin):
+        return 0.0, 0.0
     radius = spectral_radius(parameters.coefs)
     if not radius < 1:
         raise np.linalg.LinAlgError("The VAR is unstable.")
