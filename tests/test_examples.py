@@ -76,10 +76,10 @@ def percent(cell):
 
 def test_a_cut_of_the_calibration_study():
     rows = study("calibration.py", "--datasets", "10", "--only", "paper AR(1)", "oscillator")
+    # At a true rate of 5%, five or more of twenty has a chance of 0.3%.
+    for column in ("order given", "order chosen"):
+        assert statistics.mean(percent(row[column]) for row in rows.values()) < 25
     for row in rows.values():
-        # At a true rate of 5%, four or more of ten has a chance of 0.1%.
-        assert percent(row["order given"]) < 40
-        assert percent(row["order chosen"]) < 40
         assert percent(row["plain VAR"]) >= 90
         assert percent(row["power, chosen"]) == 100
 

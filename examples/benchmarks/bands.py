@@ -1,21 +1,21 @@
 """The share of frequencies at which a 95% band holds the true spectrum.
 
-The default method runs on every data set; the bootstraps, with 60 refits, on the first 40.
+The default method runs on every data set; the bootstraps, with 60 refits, on the first ``--compared``.
 """
+
+from functools import partial
 
 import pandas as pd
 import study
 
 import smkem
 
-COMPARED = 40
 
-
-def measure(case, number, rng, data):
+def measure(compared, case, number, rng, data):
     system = study.REFERENCE[case]
     results = smkem.NoisyVAR(system.simulate(50, 100, rng=rng), system.k_ar, fs=system.fs).fit()
     truth, rows = system.granger_spectrum().iloc[::4], []
-    methods = {"posterior": None} | ({"trials": 60, "parametric": 60} if number < COMPARED else {})
+    methods = {"posterior": None} | ({"trials": 60, "parametric": 60} if number < compared else {})
     for method, draws in methods.items():
         bands = results.granger_bands(truth.index, method=method, draws=draws, rng=rng)
         held = ((bands.lower <= truth + 1e-12) & (truth <= bands.upper)).mean()
@@ -32,7 +32,8 @@ def measure(case, number, rng, data):
 
 
 if __name__ == "__main__":
-    rows = study.run(measure, study.arguments(__doc__, 100, list(study.REFERENCE), seed=1))
+    options = study.arguments(__doc__, 100, list(study.REFERENCE), seed=1, compared=True)
+    rows = study.run(partial(measure, options.compared), options)
     default = rows[rows["method"] == "posterior"].groupby("case", observed=True)
     table = {
         "data sets": default.size(),
@@ -43,6 +44,6 @@ if __name__ == "__main__":
         "chains converged": default["converged"].mean(),
     }
     study.show("Default bands", pd.DataFrame(table), "{:.0%}")
-    first = rows[rows["number"] < COMPARED]
-    methods = first.pivot_table("real", "case", "method", observed=True)
-    study.show("The three methods on the same data sets, real link", methods, "{:.0%}")
+    if len(first := rows[rows["number"] < options.compared]):
+        methods = first.pivot_table("real", "case", "method", observed=True)
+        study.show("The three methods on the same data sets, real link", methods, "{:.0%}")

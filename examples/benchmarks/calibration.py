@@ -1,9 +1,11 @@
 """How often the tests call an absent link real at the 5% level, and how often they find a real one.
 
 Every data set tests up to four absent links, at the true order and at the chosen one. The first
-hundred also test one real link and run the Wald test. The first fifty also give the test each
-rule's order as if it were known, which leaves out the check with a further lag.
+hundred also test one real link and run the Wald test. The first ``--compared`` also give the test
+each rule's order as if it were known, which leaves out the check with a further lag.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ import smkem
 NETWORKS = ["ex2a", "ex2b", "ex3"]
 CASES = [*study.REFERENCE, "one series", *NETWORKS, "random"]
 RULES = {"default": "default rule", "aic": "AIC", "hqic": "HQIC", "bic": "BIC"}
-WITH_POWER, WITH_RULES = 100, 50
+WITH_POWER = 100
 # P-values need far less precision than the default tolerance gives.
 TOLERANCE = 1e-3
 
@@ -28,7 +30,7 @@ def simulate(case, rng, data):
     return system, system.simulate(30, 100, rng=rng)
 
 
-def measure(case, number, rng, data):
+def measure(compared, case, number, rng, data):
     system, frame = simulate(case, rng, data)
     present, others = system.coefs.any(axis=0), ~np.eye(len(system.names), dtype=bool)
     links = list(rng.permutation(np.argwhere(~present & others))[:4])
@@ -36,12 +38,10 @@ def measure(case, number, rng, data):
         links.append(rng.choice(np.argwhere(present & others)))
     chosen = smkem.NoisyVAR(frame).fit(tolerance=TOLERANCE)
     orders = {"given": system.k_ar}
-    if number < WITH_RULES:
+    if number < compared:
         orders |= {"default": chosen.k_ar, **chosen.order_selection.selected_orders}
     given = {
-        order: smkem.NoisyVAR(frame, order).fit(
-            chosen.params if order == chosen.k_ar else None, tolerance=TOLERANCE
-        )
+        order: smkem.NoisyVAR(frame, order).fit(tolerance=TOLERANCE)
         for order in set(orders.values())
     }
     rows = []
@@ -73,8 +73,8 @@ def wrong_orders(rows, rule):
 
 
 if __name__ == "__main__":
-    options = study.arguments(__doc__, 400, CASES, seed=1)
-    rows = study.run(measure, options, needs_data=NETWORKS)
+    options = study.arguments(__doc__, 400, CASES, seed=1, compared=True)
+    rows = study.run(partial(measure, options.compared), options, needs_data=NETWORKS)
     size = {
         "data sets": rows.groupby("case", observed=True)["number"].nunique(),
         "order given": rate(rows, "lr", "given"),
@@ -86,9 +86,9 @@ if __name__ == "__main__":
         "power, plain VAR": rate(rows, "plain", "given", real=True),
     }
     study.show("Absent links called real, and real links found", pd.DataFrame(size))
-    first = rows[rows["number"] < WITH_RULES]
-    names = {"chosen": "default rule, checked"} | RULES
-    false = {name: rate(first, "lr", rule) for rule, name in names.items()}
-    study.show("Absent links called real, by the rule for the order", pd.DataFrame(false), "{:.0%}")
-    wrong = {name: wrong_orders(first, rule) for rule, name in RULES.items()}
-    study.show("Orders too low, too high", pd.DataFrame(wrong))
+    if len(first := rows[rows["number"] < options.compared]):
+        names = {"chosen": "default rule, checked"} | RULES
+        false = pd.DataFrame({name: rate(first, "lr", rule) for rule, name in names.items()})
+        study.show("Absent links called real, by the rule for the order", false, "{:.0%}")
+        wrong = {name: wrong_orders(first, rule) for rule, name in RULES.items()}
+        study.show("Orders too low, too high", pd.DataFrame(wrong))

@@ -18,7 +18,7 @@ from smkem.paper import reference_systems
 REFERENCE = reference_systems()
 
 
-def arguments(description, datasets, cases, seed=0):
+def arguments(description, datasets, cases, seed=0, compared=False):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--datasets", type=int, default=datasets, help="data sets for each case")
     parser.add_argument("--only", nargs="+", choices=cases, default=list(cases), metavar="CASE")
@@ -26,6 +26,9 @@ def arguments(description, datasets, cases, seed=0):
     parser.add_argument("--seed", type=int, default=seed, help="which family of data sets")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--log", type=Path, help="keep rows in this file, and resume from it")
+    if compared:
+        words = "on so many of the data sets, run the dearer alternatives too"
+        parser.add_argument("--compared", type=int, default=0, help=words)
     return parser.parse_args()
 
 
