@@ -1,6 +1,7 @@
 """The share of frequencies at which a 95% band holds the true spectrum.
 
-The default method runs on every data set; the bootstraps, with 60 refits, on the first ``--compared``.
+Draws from the likelihood run on every data set. The bootstraps, with 60 refits, run on the first
+``--compared``.
 """
 
 from functools import partial
