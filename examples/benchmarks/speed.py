@@ -18,6 +18,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import pandas as pd
+import resonant
 import study
 from statsmodels.datasets import macrodata
 from statsmodels.tsa.statespace.varmax import VARMAX
@@ -212,6 +213,20 @@ def level(options):
         yield row(work, seconds, note=findings(np.array(real), *found))
 
 
+def default_level(options):
+    """The default call, with pink and shared noise of a fifth of each channel's variance added."""
+    real, found = [], []
+    for number in range(options.networks):
+        links, trials = network(8, number)
+        noise = resonant.NOISES["pink and shared"](trials.shape, np.random.default_rng(number))
+        real.append(links)
+        noisy = trials + noise * np.sqrt(trials.var(axis=(0, 1)) / 5)
+        found.append(job(options, f"8 channels, coloured {number}", noisy))
+    seconds = float(np.median([each["seconds"] for each in found]))
+    work = f"8 channels under coloured noise, all chosen: the median of {len(found)} networks"
+    yield row(work, seconds, note=findings(np.array(real), *found))
+
+
 def choosing(options):
     trials = network(16)[1]
     given = job(options, "16 channels", trials, order=2)
@@ -296,6 +311,7 @@ PARTS = {
         networks,
         peers,
         level,
+        default_level,
         whole_cap,
         choosing,
         short_trials,
