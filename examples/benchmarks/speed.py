@@ -189,6 +189,13 @@ def peers(options):
         yield compared(f"{name}, against mne-connectivity", ours, pairwise, note)
 
 
+def against_dynamax(options):
+    for channels in (16, 32):
+        trials, name = network(channels)[1], f"{channels} channels"
+        ours, other = (job(options, name, trials, tool, 2) for tool in ("smkem", "dynamax"))
+        yield compared(f"{name}, against one EM iteration of dynamax", ours, other)
+
+
 def whole_cap(options):
     (real, trials), half = network(64), job(options, "32 channels", network(32)[1], order=2)
     ours = job(options, "64 channels", trials, order=2)
@@ -310,6 +317,7 @@ PARTS = {
         neural,
         networks,
         peers,
+        against_dynamax,
         level,
         default_level,
         whole_cap,

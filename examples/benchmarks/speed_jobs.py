@@ -67,6 +67,25 @@ def mne_job(data, order, tests):
     return {"seconds": time.process_time() - start, "sizes": sizes.tolist()}
 
 
+def dynamax_job(data, order, tests):
+    """One EM iteration of a linear state-space model with as many states, once it is compiled."""
+    import jax
+    from dynamax.linear_gaussian_ssm import LinearGaussianSSM
+
+    model = LinearGaussianSSM(order * data.shape[2], data.shape[2])
+    params, properties = model.initialize(jax.random.PRNGKey(0))
+
+    def iteration(params, trials):
+        moments, _ = jax.vmap(lambda trial: model.e_step(params, trial))(trials)
+        return model.m_step(params, properties, moments, None)[0]
+
+    trials = jax.numpy.asarray(data)
+    compiled = jax.jit(iteration).lower(params, trials).compile()
+    start = time.process_time()
+    jax.block_until_ready(compiled(params, trials))
+    return {"seconds": time.process_time() - start}
+
+
 def peak_memory():
     """Linux carries ``ru_maxrss`` over from the parent process, so ask for this one's own."""
     status = Path("/proc/self/status")
@@ -80,7 +99,7 @@ if __name__ == "__main__":
     if limit := settings.pop("limit"):
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_CPU, (limit, limit + 10))
-    job = {"smkem": smkem_job, "statsmodels": statsmodels_job, "mne": mne_job}[settings.pop("tool")]
+    job = globals()[f"{settings.pop('tool')}_job"]
     with warnings.catch_warnings(action="ignore"):
         found = job(pickle.loads(Path(file).read_bytes()), **settings)
         print(json.dumps(found | {"memory": peak_memory()}))
