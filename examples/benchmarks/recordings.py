@@ -24,7 +24,7 @@ CASES = [f"{design}: {row}" for design in resonant.DESIGNS for row in ROWS]
 CASES.remove("series: trial offsets")
 ABSENT, REAL = ("y1", "y2"), ("y2", "y1")
 # The white model takes long on some of the faults, so it gets the first data sets alone.
-WITH_WHITE = 20
+WITH_WHITE = 10
 
 
 def simulate(case, rng):
@@ -40,9 +40,9 @@ def simulate(case, rng):
     return system, values, None
 
 
-def analyse(system, values, *order, **options):
+def analyse(system, values, *order, likelihood=None, **options):
     start = time.process_time()
-    results = smkem.NoisyVAR(values, *order, **options).fit(progress=False)
+    results = smkem.NoisyVAR(values, *order, **options).fit(likelihood=likelihood, progress=False)
     table = results.granger(progress=False)
     row = {
         "time": time.process_time() - start,
@@ -62,7 +62,9 @@ def measure(case, number, rng, data):
     system, values, _ = simulate(case, rng)
     results, row = analyse(system, values)
     if number < WITH_WHITE:
-        white, other = analyse(system, values, 2)
+        # The mains pull a root to the unit circle, where the exact likelihood takes minutes.
+        likelihood = "spectral" if case.endswith(": mains") else None
+        white, other = analyse(system, values, 2, likelihood=likelihood)
         row |= {f"white {name}": other[name] for name in ("false", "error", "time")}
         plain = white.plain_process.granger_spectrum()[REAL]
         row["plain error"] = resonant.spectrum_error(plain, system)
