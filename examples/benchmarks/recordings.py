@@ -69,7 +69,7 @@ def measure(case, number, rng, data):
         plain = white.plain_process.granger_spectrum()[REAL]
         row["plain error"] = resonant.spectrum_error(plain, system)
     freqs = np.linspace(*results.band or (0, 0.5), 34)[1:-1]
-    bands = results.granger_bands(freqs, method="normal", draws=100, rng=rng, progress=False)
+    bands = results.granger_bands(freqs, method="normal", draws=40, rng=rng, progress=False)
     truth = system.granger_spectrum(freqs)[REAL]
     row["coverage"] = truth.between(bands.lower[REAL], bands.upper[REAL]).mean()
     return [row]
