@@ -48,7 +48,8 @@ def test_a_link_that_stands_in_for_a_missed_lag_fades(data, too_short):
 
 def test_what_is_left_is_the_ratio_at_the_next_order(data, too_short):
     test = too_short.fit().test_causality(**STAND_IN)
-    longer = NoisyVAR(data, 2).fit().test_causality(**STAND_IN)
+    # Left to itself, order 2 shows no noise here, and so would be another model.
+    longer = NoisyVAR(data, 2, noise="white").fit().test_causality(**STAND_IN)
     assert test.test_statistic == pytest.approx(longer.test_statistic, abs=0.1)
     assert test.df == 1
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.test_statistic, 1), abs=0.005)

@@ -248,6 +248,16 @@ def test_a_spike_is_masked_and_a_shock_is_kept_and_named():
     assert not NoisyVAR(frame, outliers="keep").fit().outliers["masked"].any()
 
 
+@pytest.mark.parametrize("burst", [[1, 1], [1, -1], [1, 0, 1], [1, 0, 0, -1], [1, 1, 1, 1]])
+def test_spikes_that_lie_close_together_are_all_masked(burst):
+    values, starts = draw(1, 4000), np.arange(100, 4000, 400)
+    for lag, sign in enumerate(burst):
+        values[0, starts + lag] += 25 * sign
+    found = NoisyVAR(values[0]).fit().outliers
+    assert found["masked"].all()
+    assert found["time"].tolist() == (starts[:, None] + np.flatnonzero(burst)).ravel().tolist()
+
+
 def test_trial_effects_are_a_diffuse_mean():
     values = draw(30, 8)
     shifted = values + 1000 * rng().normal(size=(30, 1, 2))

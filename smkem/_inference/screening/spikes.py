@@ -13,7 +13,7 @@ from scipy import special, stats
 from smkem._inference.screening.loudness import window_sums
 from smkem._likelihood.autoregression import Whitener
 from smkem._likelihood.recording import Recording
-from smkem._types import BoolArray, FloatArray
+from smkem._types import BoolArray, FloatArray, IntArray
 
 # The chance that Gaussian data have any row beyond the threshold, and a margin for the local scale.
 _LEVEL, _MARGIN = 0.001, 1.15
@@ -22,6 +22,7 @@ _SCALE_WIDTH = 61
 _CLEARLY = 6.0
 _PASSES = 3
 _MOST_IN_A_CLUSTER = 12
+_LONGEST_BURST = 24
 # In less data than this, two outlying rows together are taken for one event in the system.
 _AMPLE_ROWS = 1000
 _LONGEST_WINDOW = 64
@@ -85,9 +86,10 @@ def _scan(recording: Recording, whitener: Whitener) -> Iterator[Outlier]:
                     window = errors[position, start:stop] / scale
                     allowed = np.arange(start, stop) >= (start if first == cluster[0] else first)
                     allowed &= np.arange(start, stop) <= last
-                    for row, hit, size, margin in _explain(
+                    for offset, hit, size, margin in _explain(
                         window, whitener, start, allowed, threshold
                     ):
+                        row = int(start + offset)
                         # At a trial's end the two explanations are the same.
                         at_end = several and not 2 <= row < rows.shape[1] - 2
                         is_fault = margin > (-_CLEARLY if at_end else _CLEARLY)
@@ -105,16 +107,45 @@ def _local_variance(squares: FloatArray, channels: int) -> FloatArray:
     return np.asarray(np.exp(np.maximum((sums + typical) / (counts + 1), typical - 0.1)))
 
 
+class _Explanation(NamedTuple):
+    row: int  # in the window
+    channels: tuple[int, ...]
+    size: float
+    margin: float  # by how much a fault explains it better than a shock does
+
+
 def _explain(
     errors: FloatArray, whitener: Whitener, start: int, allowed: BoolArray, threshold: float
-) -> Iterator[tuple[int, tuple[int, ...], float, float]]:
-    """Take out the best explanation of a window's errors, again and again."""
+) -> list[_Explanation]:
+    """The outliers of a window. Each costs ``threshold``, beside the squares that are left."""
     length, channels = errors.shape
     seen = np.asarray(np.isfinite(errors).all(axis=1))
     errors, allowed = np.where(seen[:, None], errors, 0), allowed & seen
     slopes = whitener.influence(start, start + length) * seen.repeat(channels)[:, None]
-    slopes = slopes.reshape(-1, length, channels).transpose(1, 0, 2)
+    slopes = slopes.reshape(-1, length, channels)
+    found, left = _one_by_one(errors, slopes.transpose(1, 0, 2), allowed, threshold)
+    if not found or (len(found) == 1 and found[0].margin > _CLEARLY):
+        return found
+    # Faults that lie close together disturb the same errors, and singly each can pass for a shock.
+    distances = np.abs(np.arange(length)[:, None] - [each.row for each in found]).min(axis=1)
+    near = np.flatnonzero(allowed & (distances <= whitener.lags))
+    if len(near) > _LONGEST_BURST:
+        return found
+    burst, cost = _as_burst(errors, slopes, near, threshold)
+    squares = (errors**2).sum(axis=1)
+    as_shocks = np.where(allowed, np.minimum(squares, threshold), squares).sum()
+    lead = _CLEARLY if any(each.margin <= 0 for each in found) else 0
+    is_better = cost + lead < left + threshold * len(found) and cost + _CLEARLY < as_shocks
+    return burst if is_better else found
+
+
+def _one_by_one(
+    errors: FloatArray, slopes: FloatArray, allowed: BoolArray, threshold: float
+) -> tuple[list[_Explanation], float]:
+    """Take out the best explanation again and again; with the sum of the squares that are left."""
+    (length, channels), errors, allowed = errors.shape, errors.copy(), allowed.copy()
     covs = np.linalg.inv(slopes.swapaxes(1, 2) @ slopes + 1e-12 * np.eye(channels))
+    found = []
     for _ in range(_MOST_IN_A_CLUSTER):
         pulls = errors.ravel() @ slopes
         sizes = np.einsum("tij,tj->ti", covs, pulls)
@@ -122,7 +153,7 @@ def _explain(
         best = np.maximum(as_fault, as_shock) * allowed
         row = int(np.argmax(best))
         if best[row] < threshold:
-            return
+            break
         scores = np.abs(sizes[row]) / np.sqrt(covs[row].diagonal())
         if as_fault[row] > as_shock[row]:
             errors -= (slopes[row] @ sizes[row]).reshape(errors.shape)
@@ -131,11 +162,41 @@ def _explain(
             spread = np.linalg.inv(own)
             scores = np.abs(spread @ errors[row]) / np.linalg.norm(spread, axis=1)
             errors[row] = 0
-        hit = np.flatnonzero(scores >= min(3, scores.max()))
         allowed[row] = False
-        yield (
-            start + row,
-            tuple(hit.tolist()),
-            float(best[row] ** 0.5),
-            as_fault[row] - as_shock[row],
-        )
+        margin = as_fault[row] - as_shock[row]
+        found.append(_Explanation(row, _hit(scores), float(best[row] ** 0.5), margin))
+    return found, float((errors**2).sum())
+
+
+def _as_burst(
+    errors: FloatArray, slopes: FloatArray, rows: IntArray, threshold: float
+) -> tuple[list[_Explanation], float]:
+    """Fit faults in all these rows together, and drop the least until each pays; with the cost."""
+    channels = errors.shape[1]
+    design = slopes[:, rows].reshape(errors.size, -1)
+    cov = np.linalg.inv(design.T @ design + 1e-12 * np.eye(design.shape[1]))
+    sizes = cov @ (errors.ravel() @ design)
+    cells = np.arange(len(sizes)).reshape(-1, channels)
+    while len(rows):
+        blocks = cov[cells[:, :, None], cells[:, None]]
+        weighted = np.linalg.solve(blocks, sizes[cells][:, :, None])[:, :, 0]
+        gains = (weighted * sizes[cells]).sum(axis=1)
+        least = int(np.argmin(gains))
+        if gains[least] >= threshold:
+            break
+        joined = cov[:, cells[least]]
+        sizes = sizes - joined @ weighted[least]
+        cov = cov - joined @ np.linalg.solve(blocks[least], joined.T)
+        rows, cells = np.delete(rows, least), np.delete(cells, least, axis=0)
+    rest, found = errors - (design @ sizes).reshape(errors.shape), []
+    for number, (row, own) in enumerate(zip(rows.tolist(), cells, strict=True)):
+        alone = rest + (design[:, own] @ sizes[own]).reshape(errors.shape)
+        margin = (alone**2).sum() - (rest**2).sum() - (alone[row] ** 2).sum()
+        scores = np.abs(sizes[own]) / np.sqrt(cov.diagonal()[own])
+        found.append(_Explanation(row, _hit(scores), float(gains[number] ** 0.5), margin))
+    return found, float((rest**2).sum() + threshold * len(rows))
+
+
+def _hit(scores: FloatArray) -> tuple[int, ...]:
+    """The channels whose part stands out."""
+    return tuple(np.flatnonzero(scores >= min(3, scores.max())).tolist())
