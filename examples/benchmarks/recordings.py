@@ -24,7 +24,7 @@ CASES = [f"{design}: {row}" for design in resonant.DESIGNS for row in ROWS]
 CASES.remove("series: trial offsets")
 ABSENT, REAL = ("y1", "y2"), ("y2", "y1")
 # The white model takes long on some of the faults, so it gets the first data sets alone.
-WITH_WHITE = 10
+WITH_WHITE = 30
 
 
 def simulate(case, rng):
