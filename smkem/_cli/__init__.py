@@ -14,7 +14,7 @@ from smkem._version import __version__
 _COMMANDS = {
     "analyze": (analyze, "find the Granger links in a file, and write a report"),
     "demo": (demo, "see noise mislead a plain VAR, and the correction undo it"),
-    "paper": (paper, "reproduce the figures of Nalatore, Rangarajan and Ding"),
+    "paper": (paper, "reproduce the figures of Nalatore, Ding and Rangarajan"),
 }
 # As shells report a program ended by SIGINT or SIGPIPE.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141

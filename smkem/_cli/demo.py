@@ -11,7 +11,7 @@ _RECORDING = (
     "Both are measured with 1/f noise, a noisy reference that they share, and 60 Hz mains."
 )
 _PAPER = (
-    "Simulating 100 trials of 50 points from the AR(1) system of Nalatore, Rangarajan and Ding. "
+    "Simulating 100 trials of 50 points from the AR(1) system of Nalatore, Ding and Rangarajan. "
     "Y drives X, X does not drive Y, and Y is measured with heavy noise."
 )
 _CAVEAT = "With noise this heavy, the data say more about a link's direction than about its size."

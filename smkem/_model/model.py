@@ -98,7 +98,7 @@ class NoisyVAR(StatsmodelsModel):
 
     References
     ----------
-    Nalatore, Rangarajan and Ding. Mitigating the effects of measurement noise on Granger causality.
+    Nalatore, Ding and Rangarajan. Mitigating the effects of measurement noise on Granger causality.
 
     Examples
     --------

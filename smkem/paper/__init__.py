@@ -1,4 +1,4 @@
-"""The systems and estimators of the paper by Nalatore, Rangarajan and Ding.
+"""The systems and estimators of the paper by Nalatore, Ding and Rangarajan.
 
 The command ``smkem paper`` draws the paper's figures from these.
 """

@@ -78,7 +78,7 @@ def kem(
     noise_cov_type: str = "diagonal",
     progress: bool | None = None,
 ) -> KEMResults:
-    """Denoise by the recipe of Nalatore, Rangarajan and Ding, and refit a VAR to the result.
+    """Denoise by the recipe of Nalatore, Ding and Rangarajan, and refit a VAR to the result.
 
     EM starts from the coefficients of `smkem.paper.lwr`, the identity as innovation covariance and
     half the data's covariance as noise. Each channel's mean is removed first.

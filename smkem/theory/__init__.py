@@ -1,6 +1,6 @@
 """What measurement noise does to Granger causality in a known system.
 
-`solve_ar1` and its parts are the closed forms of Nalatore, Rangarajan and Ding for their
+`solve_ar1` and its parts are the closed forms of Nalatore, Ding and Rangarajan for their
 two-channel AR(1) system. The other functions are exact, for any `NoisyVARProcess`.
 """
 
