@@ -1,7 +1,8 @@
 """How many unit roots to allow for, from augmented Dickey-Fuller tests of each channel.
 
 Allowing for a root that is not there costs a little power, and missing one makes false links. So a
-channel counts as integrated until the test rejects that.
+channel counts as integrated until the test rejects that. Where channels drive each other,
+Johansen's test of full rank has more power, so it gets a second chance to reject.
 """
 
 import warnings
@@ -9,9 +10,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import SingularMatrixWarning
+from statsmodels.tsa.adfvalues import mackinnonp
 from statsmodels.tsa.stattools import adfuller
+from statsmodels.tsa.tsatools import lagmat
 
 from smkem._checks import listing
 from smkem._types import FloatArray
@@ -24,6 +27,7 @@ _FEWEST_ROWS = 20
 _MOST_ROWS = 2000
 # Below this correlation of neighbours a channel does not wander, and needs no test.
 _LEAST_PERSISTENCE = 0.3
+_MOST_LAGS, _ROWS_FOR_A_SLOPE = 8, 8
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,13 @@ class UnitRoots:
 
     orders: tuple[int, ...]
     pvalues: tuple[float, ...]
+    by_rank: bool = False  # whether it took the test of the whole system to rule them out
 
     def evidence(self, names: Sequence[Hashable]) -> str:
         most = max(self.orders)
         if not most:
-            return "no series has a unit root, by Dickey-Fuller tests"
+            test = "Johansen's test" if self.by_rank else "Dickey-Fuller tests"
+            return f"no series has a unit root, by {test}"
         which = [name for name, order in zip(names, self.orders, strict=True) if order == most]
         roots = "a unit root" if most == 1 else "two unit roots"
         return f"Dickey-Fuller tests leave {roots} in {listing(which, 4)}"
@@ -47,23 +53,55 @@ def find_unit_roots(trials: Sequence[FloatArray], trend: str) -> UnitRoots | Non
     if len(trials) >= MANY_TRIALS:
         return None
     thinned = [np.asarray(t[:: -(-len(t) // _MOST_ROWS)], dtype=float) for t in trials]
-    orders, pvalues = [], []
+    orders, pvalues, regression = [], [], "ct" if trend == "ct" else "c"
     for channel in range(trials[0].shape[1]):
         present = [t[np.isfinite(t[:, channel]), channel] for t in thinned]
         series = [values for values in present if len(values) >= _FEWEST_ROWS]
         if not series:
             return None
-        pvalues.append(_pooled_pvalue(series, "ct" if trend == "ct" else "c"))
+        pvalues.append(_pooled([_pvalue(values, regression) for values in series]))
         wanders = pvalues[-1] > LEVEL
-        twice = wanders and _pooled_pvalue([np.diff(values) for values in series], "c") > LEVEL
+        twice = wanders and _pooled([_pvalue(np.diff(values), "c") for values in series]) > LEVEL
         orders.append(int(wanders) + int(twice))
+    if max(orders) == 1 and len(orders) > 1:
+        complete = [t[np.isfinite(t).all(axis=1)] for t in thinned]
+        if _pooled([_rank_pvalue(values, regression) for values in complete]) <= LEVEL:
+            return UnitRoots((0,) * len(orders), tuple(pvalues), by_rank=True)
     return UnitRoots(tuple(orders), tuple(pvalues))
 
 
-def _pooled_pvalue(series: list[FloatArray], regression: str) -> float:
+def _pooled(pvalues: list[float]) -> float:
     """Fisher's combination of the trials' p-values."""
-    logs = np.log([max(_pvalue(values, regression), 1e-300) for values in series])
-    return float(stats.chi2.sf(-2 * logs.sum(), 2 * len(series)))
+    return float(stats.chi2.sf(-2 * np.log(np.maximum(pvalues, 1e-300)).sum(), 2 * len(pvalues)))
+
+
+def _rank_pvalue(values: FloatArray, regression: str) -> float:
+    """Of the least canonical correlation of changes and past levels; 1 if the rows are too few.
+
+    With one unit root and no drift its ratio is the square of Dickey and Fuller's statistic, and
+    otherwise smaller. statsmodels' `coint_johansen` has the lower limits that hold with a drift.
+    """
+    channels = values.shape[1]
+    longest = min(_MOST_LAGS, len(values) // (_ROWS_FOR_A_SLOPE * channels))
+    if longest < 2 or not np.ptp(values, axis=0).all():
+        return 1.0
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+
+    def residuals(targets: FloatArray, past: FloatArray) -> FloatArray:
+        design = np.hstack([np.vander(np.linspace(-1, 1, len(past)), len(regression)), past])
+        return np.asarray(targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0])
+
+    def aic(lags: int) -> float:
+        past, present = lagmat(values, longest, trim="both", original="sep")
+        errors = residuals(present, past[:, : lags * channels])
+        return float(len(errors) * np.linalg.slogdet(errors.T @ errors)[1] + 2 * lags * channels**2)
+
+    # As many lags of the changes are one more of the levels, which noise needs.
+    lags = min(range(1, longest + 1), key=aic)
+    past, changes = lagmat(np.diff(values, axis=0), lags, trim="both", original="sep")
+    angles = linalg.subspace_angles(residuals(changes, past), residuals(values[lags:-1], past))
+    ratio = -2 * (len(past) - channels * (lags + 1)) * np.log(np.sin(angles.max()))
+    return float(mackinnonp(-np.sqrt(max(ratio, 0)), regression))
 
 
 def _pvalue(values: FloatArray, regression: str) -> float:

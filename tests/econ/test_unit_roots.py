@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 from statsmodels.tsa.stattools import adfuller
@@ -39,3 +40,21 @@ def test_many_or_very_short_trials_are_not_judged():
     walks = np.random.default_rng(2).normal(size=(12, 50, 1)).cumsum(axis=1)
     assert find_unit_roots(list(walks), "c") is None
     assert find_unit_roots([walks[0, :15]], "c") is None
+
+
+def test_the_whole_system_shows_that_the_noisy_furnace_is_stationary(data_dir):
+    furnace = pd.read_csv(data_dir / "gas_furnace.csv")[["gas", "co2"]].to_numpy()
+    noises = np.random.default_rng(3).normal(size=(20, *furnace.shape)) * [0.75, 0]
+    found = [find_unit_roots([furnace + noise], "c") for noise in noises]
+    assert all(max(roots.pvalues) > 0.05 for roots in found)
+    assert np.mean([roots.orders == (0, 0) for roots in found]) >= 0.8
+    assert "Johansen" in next(r for r in found if r.by_rank).evidence(["gas", "co2"])
+
+
+@pytest.mark.parametrize("drift", [0, 0.5])
+def test_a_cointegrated_pair_is_not_taken_for_stationary(drift):
+    found = []
+    for shocks in np.random.default_rng(4).normal(size=(40, 200, 2)):
+        walk = (shocks[:, 0] + drift).cumsum()
+        found.append(find_unit_roots([np.column_stack([walk, walk + shocks[:, 1]])], "c").by_rank)
+    assert np.mean(found) <= 0.1
