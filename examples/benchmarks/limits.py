@@ -47,6 +47,7 @@ def measure(case, number, rng, data):
     return [
         {
             "false links": absent["pvalue"] < 0.05,
+            "with the verdict of a link": absent["verdict"] in ("link", "hidden by noise"),
             "power": real["pvalue"] < 0.05,
             "plain VAR: false": absent["plain_pvalue"] < 0.05,
             "any warning": not results.diagnostics().empty,

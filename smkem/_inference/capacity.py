@@ -13,7 +13,9 @@ MAX_STATES = 256
 MAX_PARAMETERS = 13_000
 # With more coefficients than this only the spectral likelihood is fast enough.
 _MAX_EXACT_PARAMETERS = 6500
-AMPLE_ROWS, AMPLE_LENGTH = 1000, 32
+AMPLE_ROWS, AMPLE_LENGTH = 1000, 16
+# In shorter stretches a resonance looks like a filter's edge, or like a line.
+_DETAILED_LENGTH = 32
 # Trial effects are never forgotten, so the exact likelihood cannot compress longer trials.
 _LONG_TRIAL = 256
 _MANY_GAPS = 5
@@ -77,6 +79,11 @@ def is_ample(stretches: Stretches) -> bool:
         and stretches.typical_length >= AMPLE_LENGTH
         and stretches.filled_share <= 0.1
     )
+
+
+def shows_detail(stretches: Stretches) -> bool:
+    """Whether the spectrum is also fine enough to show filters and lines."""
+    return is_ample(stretches) and stretches.typical_length >= _DETAILED_LENGTH
 
 
 def fit_problem(structure: Structure, likelihood: Likelihood) -> str | None:

@@ -47,10 +47,11 @@ def unmodelled(
     spectral = SpectralLikelihood(recording, specification.frequencies)
     if not capacity.is_ample(spectral.stretches):
         return
-    filtered = list(_of_filters(spectral, dataset)) if "band" in unchosen else []
+    detailed = capacity.shows_detail(spectral.stretches)
+    filtered = list(_of_filters(spectral, dataset)) if "band" in unchosen and detailed else []
     yield from filtered
     if "noise" in unchosen:
-        hums = list(_of_lines(spectral, dataset.fs or 1.0))
+        hums = list(_of_lines(spectral, dataset.fs or 1.0)) if detailed else []
         yield from hums
         if not (filtered or hums):
             yield from _of_colour(fitted, spectral)

@@ -157,7 +157,7 @@ class Settler:
 
     def _looks_recorded(self) -> bool:
         stretches = Stretches.of(self.recording)
-        if not capacity.is_ample(stretches):
+        if not capacity.shows_detail(stretches):
             return False
         return filters.find_band(stretches)[1] < 0.5 or bool(lines.find_lines(stretches))
 
@@ -187,12 +187,16 @@ class Settler:
         """Whether the spectrum can guide the choices."""
         return not self.specification.needs_exact and capacity.is_ample(self._stretches)
 
+    @cached_property
+    def _shows_detail(self) -> bool:
+        return self._is_ample and capacity.shows_detail(self._stretches)
+
     def _band(self) -> None:
         given, rate = self.options.band, self.dataset.fs or 1.0
         band, notches, evidence = given or (0.0, 0.5), [], ""
         if given is None and self.options.chooses and not self.specification.needs_exact:
             band, evidence = self._found_band()
-            if self._is_ample:
+            if self._shows_detail:
                 notches = filters.find_notches(self._stretches, band)
         evidence += "; the spectrum has a notch" * bool(notches)
         self._set(band=None if band == (0, 0.5) else band)
@@ -206,7 +210,7 @@ class Settler:
     @cached_property
     def _lines(self) -> list[lines.Hum]:
         """Those that are to be modelled: in the band, or near enough to leak into it."""
-        if not (self.options.chooses_noise and self._is_ample):
+        if not (self.options.chooses_noise and self._shows_detail):
             return []
         low, high = self.specification.frequencies.edges
         found = lines.find_lines(self._stretches)
@@ -214,12 +218,12 @@ class Settler:
 
     def _found_band(self) -> tuple[Band, str]:
         full = (0.0, 0.5)
-        seen = filters.find_band(self._stretches) if self._is_ample else full
+        seen = filters.find_band(self._stretches) if self._shows_detail else full
         evidence = (
             "the spectrum falls as a filter's does" if seen != full else "no sign of a filter"
         )
         if self.dataset.passband is None or not self._stretches.segments:
-            return seen, evidence if self._is_ample else "too few rows to tell"
+            return seen, evidence if self._shows_detail else "too few rows to tell"
         low, high = (edge / (self.dataset.fs or 1) for edge in self.dataset.passband)
         if high >= 0.5 and low * self._stretches.typical_length < 0.25:
             return seen, evidence
@@ -283,6 +287,8 @@ class Settler:
         if self.specification.is_filtered and (
             problem := resolution_problem(self._stretches, frequencies, self._structure())
         ):
+            if options.band is None:
+                problem = f"The data look filtered, to {self.assumptions['band'].used}. {problem}"
             raise ValueError(problem)
         if options.chooses_noise and self._is_ample and self.specification.noise:
             likelihood = SpectralLikelihood(self._calm, frequencies)

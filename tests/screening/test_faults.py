@@ -137,6 +137,16 @@ def test_short_series_stay_white_and_say_why():
     assert "too little data" in row["evidence"]
 
 
+def test_short_trials_show_the_colour_but_no_filter():
+    coloured = draw(300, 16, noise=[Colored(variance=[1, 3], ar=0.8)])
+    assumptions = NoisyVAR(coloured).fit().assumptions
+    assert "colored" in assumptions.loc["noise", "used"]
+    assert assumptions.loc["band", ["used", "evidence"]].tolist() == [
+        "full",
+        "too few rows to tell",
+    ]
+
+
 def test_auto_at_a_given_order_chooses_the_rest():
     results = NoisyVAR(spiked(), 3, noise="auto").fit()
     sources = results.assumptions["source"]
