@@ -13,7 +13,7 @@ MAX_STATES = 256
 MAX_PARAMETERS = 13_000
 # With more coefficients than this only the spectral likelihood is fast enough.
 _MAX_EXACT_PARAMETERS = 6500
-AMPLE_ROWS, AMPLE_LENGTH = 1000, 16
+AMPLE_ROWS, _AMPLE_LENGTH = 1000, 16
 # In shorter stretches a resonance looks like a filter's edge, or like a line.
 _DETAILED_LENGTH = 32
 # Trial effects are never forgotten, so the exact likelihood cannot compress longer trials.
@@ -60,8 +60,8 @@ def order_problem(structure: Structure, recording: Recording) -> str | None:
         return (
             f"The model is too large for these data: {channels} channels at order {order} make "
             f"{channels**2 * order} coefficients. More than {_MAX_EXACT_PARAMETERS} need the "
-            f"spectral likelihood, which takes {AMPLE_ROWS} rows in stretches of {AMPLE_LENGTH}, "
-            "few gaps and no exog. Reduce the channels or the order."
+            f"spectral likelihood, which takes {AMPLE_ROWS} rows in stretches of "
+            f"{ample_length(channels)}, few gaps and no exog. Reduce the channels or the order."
         )
     return None
 
@@ -70,13 +70,18 @@ def _suits_spectrum(recording: Recording) -> bool:
     return recording.exog is None and is_ample(Stretches.of(recording))
 
 
+def ample_length(channels: int) -> int:
+    """With many channels, a few frequencies leave coloured noise too loose to converge."""
+    return _AMPLE_LENGTH if channels < MANY_CHANNELS else _DETAILED_LENGTH
+
+
 def is_ample(stretches: Stretches) -> bool:
     """Whether the spectral likelihood is as good as the exact one, and can tell noise's colour."""
     recording = stretches.recording
     rows = stretches.rows * recording.distinct_share
     return (
         rows >= max(AMPLE_ROWS * 0.9, 0.7 * recording.observed_rows * recording.distinct_share)
-        and stretches.typical_length >= AMPLE_LENGTH
+        and stretches.typical_length >= ample_length(recording.channels)
         and stretches.filled_share <= 0.1
     )
 

@@ -313,7 +313,7 @@ class Settler:
         elif options.chooses_noise:
             evidence = (
                 f"too little data to tell the noise's colour, which takes {capacity.AMPLE_ROWS} "
-                f"rows in stretches of {capacity.AMPLE_LENGTH}"
+                f"rows in stretches of {capacity.ample_length(self.raw.channels)}"
             )
         is_given = options.noise is not None or options.noise_cov_type or options.noiseless
         given = True if is_given and not options.chooses_noise else None
