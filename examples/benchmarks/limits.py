@@ -21,6 +21,7 @@ DESIGNS = {
 CASES = [*DESIGNS, "furnace"]
 SYSTEM = study.REFERENCE["oscillator"]
 FURNACE_DRAWS = 20
+FOUND = ("link", "hidden by noise")
 
 
 def unit_noise(trials, length, kind, rng):
@@ -47,8 +48,9 @@ def measure(case, number, rng, data):
     return [
         {
             "false links": absent["pvalue"] < 0.05,
-            "with the verdict of a link": absent["verdict"] in ("link", "hidden by noise"),
+            "false verdicts": absent["verdict"] in FOUND,
             "power": real["pvalue"] < 0.05,
+            "power of the verdict": real["verdict"] in FOUND,
             "plain VAR: false": absent["plain_pvalue"] < 0.05,
             "any warning": not results.diagnostics().empty,
         }

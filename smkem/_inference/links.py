@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import choice, whole_number
-from smkem._inference import capacity, hypotheses, noise_evidence
+from smkem._inference import capacity, hypotheses, noise_evidence, shared_noise
 from smkem._inference.fitted import Fitted
 from smkem._inference.further_lag import FurtherLag
 from smkem._inference.hypotheses import KINDS, Outcome
@@ -53,6 +53,7 @@ class Circumstances:
     """What the tests must know of how a fit came about. The dear parts are found on demand."""
 
     order_was_chosen: bool = False
+    noise_was_chosen: bool = False  # with no parameter held
     noise_pvalue: float | None = None  # if the fit has tested for noise
     with_noise: Callable[[], Fitted] | None = None  # if that has set the noise to zero
     covariance: Callable[[], FloatArray] | None = None  # of theta, if another kind was asked for
@@ -68,7 +69,7 @@ class LinkTests:
     def __init__(self, fitted: Fitted, circumstances: Circumstances | None = None) -> None:
         self.fitted, self._about = fitted, circumstances or Circumstances()
         self._ratios: dict[frozenset[int], Outcome] = {}
-        self._mixing = Mixing(fitted)
+        self._mixing, self._shared_noise = Mixing(fitted), shared_noise.SharedNoise(fitted)
 
     @cached_property
     def _further_lag(self) -> FurtherLag | None:
@@ -216,6 +217,8 @@ class LinkTests:
         # Mixing is judged by the periodogram of stationary channels.
         if link not in found or self._about.surplus or self.fitted.problem.structure.has_indicators:
             return ""
+        if self._about.noise_was_chosen and self._shared_noise.explains(*link):
+            return shared_noise.REASON
         reasons = [
             self._mixing.reason(caused, causing, both_ways=link[::-1] in found)
             for caused in link[0]

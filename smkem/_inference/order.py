@@ -125,6 +125,13 @@ def largest_structure(structure: Structure, likelihood: Likelihood) -> Structure
     return structure.with_order(order)
 
 
+def score(structure: Structure, loglike: float, likelihood: Likelihood) -> float:
+    """What the default rule minimises."""
+    price = structure.order * _lag_price(likelihood.recording)
+    price *= (len(structure.signal.signal_names) / structure.channels) ** 2  # with indicators
+    return price + peaks_price(structure) - 2 * loglike
+
+
 @dataclass(frozen=True)
 class Scan:
     """Estimates at several orders, on one likelihood."""
@@ -133,11 +140,7 @@ class Scan:
     likelihood: Likelihood
 
     def score(self, estimate: Estimate) -> float:
-        """What the default rule minimises."""
-        structure = estimate.problem.structure
-        price = structure.order * _lag_price(self.likelihood.recording)
-        price *= (len(structure.signal.signal_names) / structure.channels) ** 2  # with indicators
-        return price + peaks_price(structure) - 2 * estimate.loglike
+        return score(estimate.problem.structure, estimate.loglike, self.likelihood)
 
     @property
     def best(self) -> Estimate:

@@ -197,6 +197,8 @@ class Solution:
         setup = self.setup
         return Circumstances(
             order_was_chosen=setup.settled.selection is not None,
+            noise_was_chosen=setup.settled.assumptions["noise"].source == "chosen"
+            and not self.fixed,
             noise_pvalue=self.record.noise_pvalue if self.record else None,
             with_noise=partial(getattr, self, "with_noise") if self.noise_is_zero else None,
             covariance=None if self.cov_type in ("approx", "none") else self.theta_covariance,
