@@ -15,7 +15,13 @@ from smkem._inference.further_lag import FurtherLag
 from smkem._inference.hypotheses import KINDS, Outcome
 from smkem._inference.mixing import Mixing
 from smkem._inference.plain import PlainVAR
-from smkem._inference.verdicts import Evidence, adjusted, largest_size, with_verdicts
+from smkem._inference.verdicts import (
+    Evidence,
+    adjusted,
+    largest_size,
+    with_unit_root_doubts,
+    with_verdicts,
+)
 from smkem._types import FloatArray, IntArray, Seed
 from smkem._warnings import ConvergenceWarning
 
@@ -61,6 +67,7 @@ class Circumstances:
     is_adjusted: bool = False  # whether the data differ in any other way from the plain VAR's
     surplus: int = 0  # last lags that the tests leave free, for integrated series
     least_squares: PlainVAR | None = None  # if that is the same model, and has the tests already
+    if_stationary: PlainVAR | None = None  # with no surplus, if the integration was chosen
 
 
 class LinkTests:
@@ -194,6 +201,10 @@ class LinkTests:
         }
         is_shown = (real & ~is_plain).any() and self.noise_is_shown
         table = with_verdicts(table, alpha, objections, disputed, bool(is_shown))
+        if stationary := self._about.if_stationary:
+            pvalues = np.full(len(links), np.nan)
+            pvalues[tested] = [stationary.f_test(*links[row])[2] for row in tested]
+            table = with_unit_root_doubts(table, adjusted(pvalues, adjust) <= alpha)
         order = problem.structure.order - self._about.surplus
         table.attrs.update(test=KINDS[kind], alpha=alpha, adjust=adjust, order=order)
         table.attrs["faded"] = list(table.index[(adjusted(unchecked, adjust) <= alpha) & ~real])

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from smkem._inference.fitted import Fitted
-from smkem._types import FloatArray
+from smkem._types import BoolArray, FloatArray
 
 LINK, HIDDEN, MADE_UP, NO_LINK = "link", "hidden by noise", "made up by noise", "no link"
 INCONCLUSIVE = "inconclusive"
@@ -98,3 +98,13 @@ def with_verdicts(
     for row, evidence in disputed.items():
         verdicts[row], reasons[row] = of_plain_finding(evidence)
     return table.assign(verdict=verdicts, reason=reasons)
+
+
+def with_unit_root_doubts(table: pd.DataFrame, found_if_stationary: BoolArray) -> pd.DataFrame:
+    """A unit root that a test failed to reject is no evidence against a link that it hides."""
+    doubted = found_if_stationary & (table["verdict"] == NO_LINK) & (table["reason"] == "")
+    reason = "a plain VAR finds it if the series are stationary, which the data do not show"
+    return table.assign(
+        verdict=table["verdict"].mask(doubted, INCONCLUSIVE),
+        reason=table["reason"].mask(doubted, reason),
+    )

@@ -186,10 +186,12 @@ class Solution:
             and setup.recording.exog is None
             and (setup.recording.observed == setup.dataset.nobs).all()
         )
+        is_chosen = setup.settled.assumptions["integration"].source == "chosen"
         circumstances = replace(
             augmented.circumstances(),
             surplus=setup.specification.integrated,
             least_squares=self.plain_for_tests if is_plain else None,
+            if_stationary=self.plain if is_chosen else None,
         )
         return LinkTests(augmented.fitted, circumstances)
 

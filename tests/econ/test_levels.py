@@ -118,3 +118,19 @@ def test_unconditional_links_have_sizes_but_no_test_in_levels():
     table = results.granger(conditional=False)
     assert table["gc"].notna().all()
     assert table[["pvalue", "plain_pvalue"]].isna().all(axis=None)
+
+
+def test_a_link_that_only_a_chosen_unit_root_hides_is_inconclusive():
+    doubted = 0
+    for seed in range(8):
+        data = walks(seed, drift=0.5)
+        results = NoisyVAR(data).fit()
+        table, peer = results.granger(adjust=None), VAR(data).fit(results.k_ar)
+        for (_, row), link in zip(table.iterrows(), [(1, 0), (0, 1)], strict=True):
+            if results.integrated and min(row["pvalue"], row["plain_pvalue"]) > 0.05:
+                is_found = peer.test_causality(*link).pvalue < 0.05
+                assert row["verdict"] == ("inconclusive" if is_found else "no link")
+                doubted += is_found
+        given = NoisyVAR(data, results.k_ar, integrated=1).fit().granger(adjust=None)
+        assert not given["reason"].str.contains("stationary").any()
+    assert doubted
