@@ -96,7 +96,9 @@ class Analysis:
     @property
     def assumptions(self) -> pd.DataFrame:
         table = self.results.assumptions
-        return table.assign(option=table["option"].map(reworded))
+        return table.assign(
+            option=table["option"].map(reworded), evidence=table["evidence"].map(reworded)
+        )
 
     @property
     def window_lines(self) -> list[str]:
