@@ -54,7 +54,9 @@ def measure(compared, case, number, rng, data):
             row = {"rule": rule, "real": real, "excess": results.k_ar - system.k_ar}
             row["lr"] = results.test_causality(**sides).pvalue
             row["plain"] = results.plain_causality(**sides).pvalue
-            if rule == "given" and number < WITH_POWER and np.isfinite(results.bse).all():
+            # Noise that was set to zero has no standard error, and the Wald test needs none of it.
+            has_errors = results.bse.filter(regex=r"^L\d").notna().all()
+            if rule == "given" and number < WITH_POWER and has_errors:
                 row["wald"] = results.test_causality(**sides, kind="wald").pvalue
             rows.append(row)
     return rows
