@@ -30,7 +30,8 @@ def too_short(data):
     """A model whose rule has missed the second lag."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(order, "_lag_price", lambda recording: 1e9)
-        model = NoisyVAR(data)
+        # Coloured noise, if it could be chosen, would take the missed lag's place.
+        model = NoisyVAR(data, noise="white")
         assert model.k_ar == 1
     return model
 
