@@ -30,6 +30,11 @@ def simulate(case, rng, data):
     return system, system.simulate(30, 100, rng=rng)
 
 
+def has_lag_errors(results):
+    """Noise that was set to zero has no standard error, and the Wald test needs none of it."""
+    return results.bse.filter(regex=r"^L\d").notna().all()
+
+
 def measure(compared, case, number, rng, data):
     system, frame = simulate(case, rng, data)
     present, others = system.coefs.any(axis=0), ~np.eye(len(system.names), dtype=bool)
@@ -54,9 +59,7 @@ def measure(compared, case, number, rng, data):
             row = {"rule": rule, "real": real, "excess": results.k_ar - system.k_ar}
             row["lr"] = results.test_causality(**sides).pvalue
             row["plain"] = results.plain_causality(**sides).pvalue
-            # Noise that was set to zero has no standard error, and the Wald test needs none of it.
-            has_errors = results.bse.filter(regex=r"^L\d").notna().all()
-            if rule == "given" and number < WITH_POWER and has_errors:
+            if rule == "given" and number < WITH_POWER and has_lag_errors(results):
                 row["wald"] = results.test_causality(**sides, kind="wald").pvalue
             rows.append(row)
     return rows

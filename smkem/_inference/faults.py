@@ -33,7 +33,7 @@ def unmodelled(
 ) -> Iterator[str]:
     """What was chosen from the data has been looked at already, and is not looked at again."""
     recording = _head(fitted.likelihood.recording)
-    unchosen = {name for name, assumption in assumptions.items() if assumption.source != "chosen"}
+    unchosen = {name for name, assumption in assumptions.items() if not assumption.is_chosen}
     yield from _of_trials(recording, dataset, specification, "trial effects" in unchosen)
     if recording.observed_rows < ROWS_FOR_VARIANCE or specification.needs_exact:
         return

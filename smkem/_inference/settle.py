@@ -403,7 +403,7 @@ def likelihood_for(
     if specification.needs_exact:
         return ExactLikelihood(recording)
     # Choosing the noise was done on it, and long stretches lose little to the taper.
-    is_chosen = assumptions["noise"].source == "chosen" and recording.exog is None
+    is_chosen = assumptions["noise"].is_chosen and recording.exog is None
     is_long = is_chosen and spectral.stretches.typical_length >= _LONG_STRETCH
     if (
         is_long

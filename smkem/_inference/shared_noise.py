@@ -52,6 +52,6 @@ class SharedNoise:
     def explains(self, caused: list[int], causing: list[int]) -> bool:
         if (rival := self._rival) is None:
             return False
-        zeros = rival.problem.structure.coef_positions[:, caused][:, :, causing].ravel()
+        zeros = rival.problem.structure.link_positions(caused, causing)
         (outcome,) = ratio_tests(rival, [zeros], n_jobs=1, progress=False)
         return outcome.pvalue > LEVEL

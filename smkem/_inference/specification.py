@@ -82,6 +82,10 @@ class Assumption(NamedTuple):
     source: str  # "given", "chosen" from the data, or the "default" at a given order
     evidence: str = ""
 
+    @property
+    def is_chosen(self) -> bool:
+        return self.source == "chosen"
+
 
 @dataclass(frozen=True)
 class Specification:

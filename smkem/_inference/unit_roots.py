@@ -91,9 +91,10 @@ def _rank_pvalue(values: FloatArray, regression: str) -> float:
         design = np.hstack([np.vander(np.linspace(-1, 1, len(past)), len(regression)), past])
         return np.asarray(targets - design @ np.linalg.lstsq(design, targets, rcond=None)[0])
 
+    lagged, present = lagmat(values, longest, trim="both", original="sep")
+
     def aic(lags: int) -> float:
-        past, present = lagmat(values, longest, trim="both", original="sep")
-        errors = residuals(present, past[:, : lags * channels])
+        errors = residuals(present, lagged[:, : lags * channels])
         return float(len(errors) * np.linalg.slogdet(errors.T @ errors)[1] + 2 * lags * channels**2)
 
     # As many lags of the changes are one more of the levels, which noise needs.

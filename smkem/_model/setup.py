@@ -204,7 +204,7 @@ class Setup:
             checks.check_fittable(dataset, raw, specification.order)
         assumptions = {
             name: Assumption(row.used, "given", "as in the fit to other data")
-            if row.source == "chosen"
+            if row.is_chosen
             else row
             for name, row in self.settled.assumptions.items()
         }

@@ -186,7 +186,7 @@ class Solution:
             and setup.recording.exog is None
             and (setup.recording.observed == setup.dataset.nobs).all()
         )
-        is_chosen = setup.settled.assumptions["integration"].source == "chosen"
+        is_chosen = setup.settled.assumptions["integration"].is_chosen
         circumstances = replace(
             augmented.circumstances(),
             surplus=setup.specification.integrated,
@@ -199,8 +199,7 @@ class Solution:
         setup = self.setup
         return Circumstances(
             order_was_chosen=setup.settled.selection is not None,
-            noise_was_chosen=setup.settled.assumptions["noise"].source == "chosen"
-            and not self.fixed,
+            noise_was_chosen=setup.settled.assumptions["noise"].is_chosen and not self.fixed,
             noise_pvalue=self.record.noise_pvalue if self.record else None,
             with_noise=partial(getattr, self, "with_noise") if self.noise_is_zero else None,
             covariance=None if self.cov_type in ("approx", "none") else self.theta_covariance,
@@ -349,10 +348,7 @@ class Solution:
             found.append((ConvergenceWarning, message))
         if self.record is not None:
             found += diagnostics.of_estimate(self.fitted)
-            if (
-                setup.specification.integrated
-                and settled.assumptions["integration"].source == "chosen"
-            ):
+            if setup.specification.integrated and settled.assumptions["integration"].is_chosen:
                 found.append(diagnostics.of_chosen_levels(setup.specification.integrated))
             texts = faults.unmodelled(
                 self.fitted, setup.dataset, setup.specification, settled.assumptions
