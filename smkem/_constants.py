@@ -32,11 +32,17 @@ DEFAULT_MAX_NOISE = 0.9
 """The largest share of a channel's variance that may be noise, when the order is unset. A channel
 of pure noise could hide a signal that mediates any link."""
 
-SIGMA_WEIGHT = 0.25
-"""The weight of the innovations' log determinant, which keeps their covariance regular."""
+SIGMA_WEIGHT = {False: 0.25, True: 1.25}
+"""The weight of the innovations' log determinant, which keeps their covariance regular, by whether
+the prior is cautious: smooth noise could otherwise absorb a signal."""
 
-CAUTIOUS_SIGMA_WEIGHT = 1.25
-"""The same weight in the default model, whose smooth noise could otherwise absorb a signal."""
+CROWDED_SIGMA_WEIGHT = 2.0
+"""What the default model adds to that for each unit of (channels - 2)² / rows. Chance spreads the
+eigenvalues of a wide covariance, and noise could then take all of the smallest."""
+
+CROWDED_PRECISION = 4.0
+"""What it adds to the precision of each coefficient between channels, for each such unit. More
+channels need more shrinkage for the same fit (Bańbura, Giannone and Reichlin, 2010)."""
 
 CORRELATION_WEIGHT = 2.0
 """The weight of the log determinant of the innovations' correlations, which keeps them from 1."""
@@ -296,8 +302,18 @@ HESSIAN_PARAMETERS = 400
 MANY_PARAMETERS = 100
 """Beyond this many, intervals take the Fisher information: a Hessian costs two scores for each."""
 
+DENSE_COVARIANCE = 6000
+"""Beyond this many parameters the tests take their covariance from draws, not from a matrix."""
+
+COVARIANCE_DRAWS = 100
+"""That many draws beyond the order leave a link's quadratic approximation an error of 14%."""
+
 NO_REFIT_PVALUE = 0.3
 """In a large model, a ratio whose quadratic approximation has a larger p-value is left at that."""
+
+CHANCE_REFITS = 20
+"""That p-value is lowered until only so many absent links reach it, however many links there are.
+It is then 400 times Bonferroni's 5% level, so each link that might get a verdict is refitted."""
 
 FEW_CHANNELS = 4
 """Up to this many channels, searches that refit the model for each link or channel run unasked."""

@@ -70,44 +70,38 @@ class Spectrum(NamedTuple):
     ----------
     density : ndarray
         (frequency, channel, channel), with the covariance as its mean over frequency.
+    gains : ndarray
+        Real, as (frequency, term).
     left, right : ndarray
-        (frequency, channel, term). Column ``m`` of each make the term ``u v* + v u*``.
+        (channel, term), and ``right`` is real. With its gain ``g``, column ``m`` of each make the
+        term ``g u v'``, to which its conjugate transpose is added.
     owner : ndarray, optional
         For each term, the parameter to whose derivative it adds; by default term ``m`` is ``m``'s.
-    cells : ndarray, optional
-        For the signal alone: parameter ``m`` has the columns ``divmod(cells[m], right's columns)``.
     """
 
-    density: ComplexArray
-    left: ComplexArray
-    right: ComplexArray
+    density: FloatArray | ComplexArray
+    gains: FloatArray
+    left: FloatArray | ComplexArray
+    right: FloatArray
     owner: IntArray | None = None
-    cells: IntArray | None = None
 
     @classmethod
     def diagonal(cls, power: FloatArray, slopes: FloatArray) -> "Spectrum":
         """Independent channels, from slopes as (frequency, channel, that channel's parameter)."""
         count, channels, each = slopes.shape
-        identity = np.eye(channels, dtype=complex)
-        own = identity.repeat(each, axis=1)
-        left = np.multiply(own, slopes.reshape(count, 1, -1) / 2, dtype=complex)
-        density = np.multiply(power[:, :, None], identity, dtype=complex)
-        return cls(density, left, own[None].repeat(count, axis=0))
+        own = np.eye(channels).repeat(each, axis=1)
+        return cls(power[:, :, None] * np.eye(channels), slopes.reshape(count, -1) / 2, own, own)
 
     @classmethod
     def of_source(
         cls, loadings: FloatArray, shape: FloatArray, log_slopes: FloatArray
     ) -> "Spectrum":
         """One source with a ``shape`` as (frequency, 1); its loadings are the first parameters."""
-        count, column = len(loadings), loadings.astype(complex)[:, None]
-        shaped = shape[:, :, None] * column
-        left = np.empty((len(shape), count, count + log_slopes.shape[1]), complex)
-        left[:, :, :count], left[:, :, count:] = np.eye(count), column * (log_slopes[:, None] / 2)
-        return cls(
-            np.asarray(shaped * column.T, dtype=complex),
-            left,
-            shaped.repeat(left.shape[2], axis=2).astype(complex, copy=False),
-        )
+        count = len(loadings)
+        gains = np.hstack([shape.repeat(count, axis=1), shape * log_slopes / 2])
+        right = loadings[:, None].repeat(gains.shape[1], axis=1)
+        left = np.hstack([np.eye(count), right[:, count:]])
+        return cls(shape[:, :, None] * np.outer(loadings, loadings), gains, left, right)
 
 
 class Penalty(NamedTuple):
@@ -220,14 +214,15 @@ class Component:
     def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
         """Its density at cycles per observation, and the derivatives by each free value."""
         density = self.blocks(values).spectrum(freqs)
-        slopes = [
-            (high.spectrum(freqs) - low.spectrum(freqs)) / (4 * DIFFERENCE)
-            for low, high in self._neighbours(values)
-        ]
-        channels = density.shape[1]
-        left = np.concatenate([density[:, :, :0], *slopes], axis=2)
-        right = np.broadcast_to(np.tile(np.eye(channels, dtype=complex), len(values)), left.shape)
-        return Spectrum(density, left, right, np.arange(len(values)).repeat(channels))
+        units, terms = np.eye(density.shape[1]), [(density[:, 0, :0].real, *np.zeros((3, 0), int))]
+        for owner, (low, high) in enumerate(self._neighbours(values)):
+            half = (high.spectrum(freqs) - low.spectrum(freqs)) / (4 * DIFFERENCE)
+            parts = np.concatenate([half.real, half.imag], axis=1)
+            rows, columns = np.nonzero(parts.any(axis=0))
+            terms.append((parts[:, rows, columns], rows, columns, np.full(len(rows), owner)))
+        gains, rows, columns, owners = (np.hstack(each) for each in zip(*terms, strict=True))
+        left = np.hstack([units, 1j * units])[:, rows]
+        return Spectrum(density, gains, left, units[:, columns], owners)
 
     def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
         """Carry the smoother's score, which has the shape of the blocks, over to the values."""

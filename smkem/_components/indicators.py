@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from smkem._checks import channel_positions
-from smkem._components.base import Moments, Parameter, Penalty, Spectrum
-from smkem._components.signal import Signal
+from smkem._components.base import Moments, Parameter, Penalty
+from smkem._components.signal import Signal, Table
 from smkem._spectral import Blocks
-from smkem._types import BoolArray, FloatArray, IntArray
+from smkem._types import BoolArray, ComplexArray, FloatArray, IntArray
 
 # Each signal's name and the positions of its channels. The first of them has a loading of one.
 Indicators = tuple[tuple[Hashable, tuple[int, ...]], ...]
@@ -82,23 +82,16 @@ class IndicatedSignal(Signal):
         design = self.loadings(values) @ blocks.design
         return replace(blocks, design=design, obs_cov=np.zeros((channels, channels)))
 
-    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
-        """A loading's term is its channel's unit vector times its signal's cross-spectra."""
-        own, loadings, (channels, signals) = (
-            super().spectrum(values, freqs),
-            self.loadings(values),
-            self.loaded,
-        )
-        assert own.cells is not None
-        units = np.broadcast_to(
-            np.eye(len(loadings))[:, channels], (len(freqs), len(loadings), len(channels))
-        )
-        left = np.concatenate([loadings @ own.left, units], axis=2, dtype=complex)
-        right = loadings @ np.concatenate([own.right, own.density], axis=2)
-        rows, columns = np.divmod(own.cells, own.right.shape[2])
-        rows = np.append(rows, own.left.shape[2] + np.arange(len(channels)))
-        cells = rows * right.shape[2] + np.append(columns, own.right.shape[2] + signals)
-        return Spectrum(loadings @ own.density @ loadings.T, left, right, cells=cells)
+    def tables(
+        self, values: FloatArray, freqs: FloatArray, start: int
+    ) -> tuple[ComplexArray, list[Table]]:
+        density, tables = super().tables(values, freqs, start)
+        loadings = self.loadings(values).astype(complex)
+        tables = [t._replace(left=loadings @ t.left, right=t.right @ loadings.T) for t in tables]
+        cross = density @ loadings.T
+        units = np.tile(np.eye(len(loadings), dtype=complex), (len(freqs), 1, 1))
+        of_loadings = Table.at_lag_zero(start + self.var_size, self.loaded, units, cross)
+        return loadings @ cross, [*tables, of_loadings]
 
     def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
         return np.append(super().gradient(values, score), score.design[self.loaded])

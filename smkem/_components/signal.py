@@ -9,20 +9,58 @@ singular Sigma, and Granger causality collapses there. The penalty keeps the est
 A cautious prior on the noise pushes toward it, so ``b`` is then larger.
 A smooth channel's lags are nearly alike, so its links need large coefficients of either sign. Its
 weight ``w`` is therefore the variance of its changes, if that is less than one.
+Where many channels have few rows, the default model adds multiples of ``(channels - 2)^2 / rows``
+to ``b`` and to the precision of every coefficient between two channels.
 """
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from smkem._components.base import Component, Moments, Parameter, Penalty, Spectrum
+from smkem._components.base import Component, Moments, Parameter, Penalty
 from smkem._components.roots import CovarianceRoot
-from smkem._constants import CORRELATION_WEIGHT, SIGMA_WEIGHT
+from smkem._constants import (
+    CORRELATION_WEIGHT,
+    CROWDED_PRECISION,
+    CROWDED_SIGMA_WEIGHT,
+    SIGMA_WEIGHT,
+)
 from smkem._spectral import Blocks, spectral_radius
-from smkem._types import BoolArray, FloatArray, IntArray
+from smkem._types import BoolArray, ComplexArray, FloatArray, IntArray
+
+
+class Table(NamedTuple):
+    """Parameters that are cells of matrices ``X[lag]``, laid out by row, lag and column.
+
+    Moving them changes the spectrum by ``left (sum of X[lag] z^lag) right`` and its adjoint.
+    """
+
+    span: slice  # in ``theta``
+    cells: IntArray | slice
+    left: ComplexArray
+    right: ComplexArray
+    lags: range
+    shifts: ComplexArray  # ``z^lag``, as (frequency, lag)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.left.shape[2], len(self.lags), self.right.shape[1]
+
+    @classmethod
+    def at_lag_zero(
+        cls, start: int, cells: tuple[IntArray, IntArray], left: ComplexArray, right: ComplexArray
+    ) -> "Table":
+        flat, shifts = cells[0] * right.shape[1] + cells[1], np.ones((len(right), 1), complex)
+        return cls(slice(start, start + len(flat)), flat, left, right, range(1), shifts)
+
+
+def delays(freqs: FloatArray, first: int, count: int) -> ComplexArray:
+    """``z^lag`` as (frequency, lag), for ``count`` lags from ``first`` on."""
+    factors = np.exp(-2j * np.pi * freqs[:, None] * [first, 1]).repeat([1, count - 1], axis=1)
+    return np.asarray(factors.cumprod(axis=1))
 
 
 def var_blocks(stacked: FloatArray, sigma: FloatArray) -> Blocks:
@@ -70,7 +108,8 @@ class Signal(Component):
     diagonal: bool = False
     integrated: int = 0
     steps: tuple[float, ...] = ()  # the variance of each series' changes; by default one
-    sigma_weight: float = SIGMA_WEIGHT
+    cautious: bool = False
+    rows: float = np.inf  # of the data, if the prior is to tighten where they are few
 
     is_noise: ClassVar[bool] = False
 
@@ -108,8 +147,25 @@ class Signal(Component):
 
     @cached_property
     def _ridge(self) -> FloatArray:
-        """The penalty's precision for each coefficient of an equation."""
-        return np.outer(np.arange(1.0, self.order + 1) ** 2, self._steps).ravel()
+        """The penalty's precision for each coefficient, laid out as `stacked`."""
+        count = len(self.signal_names)
+        of_lags = np.outer(np.arange(1.0, self.order + 1) ** 2, self._steps).ravel()
+        return np.asarray(of_lags + self.link_precision * np.tile(1 - np.eye(count), self.order))
+
+    @property
+    def link_precision(self) -> float:
+        return CROWDED_PRECISION * self._crowding
+
+    @property
+    def sigma_weight(self) -> float:
+        """At most a tenth of the rows, since the likelihood's own weight is minus half of them."""
+        return SIGMA_WEIGHT[self.cautious] + min(
+            CROWDED_SIGMA_WEIGHT * self._crowding, self.rows / 10
+        )
+
+    @property
+    def _crowding(self) -> float:
+        return max(len(self.signal_names) - 2, 0) ** 2 / self.rows
 
     @cached_property
     def _steps(self) -> FloatArray:
@@ -133,7 +189,7 @@ class Signal(Component):
                 precision=precision,
             )
             for row, caused in enumerate(names)
-            for column, precision in enumerate(self._ridge)
+            for column, precision in enumerate(self._ridge[row].tolist())
         ]
         # Both log-determinants are sums of log pivots; `joint_penalty` has the rest.
         barrier = 2 * (self.sigma_weight + CORRELATION_WEIGHT)
@@ -150,25 +206,23 @@ class Signal(Component):
         cov = np.einsum("lmi,ij->limj", memory, np.eye(count))
         return np.asarray(cov.reshape(self.depth * count, -1))
 
-    @cached_property
-    def _cells(self) -> IntArray:
-        count = len(self.signal_names)
-        cells = np.arange(count**2 * (self.order + 1)).reshape(count, -1)
-        return np.concatenate([cells[:, :-count].ravel(), cells[:, -count:][self.root.entries]])
-
-    def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
-        count = len(self.signal_names)
-        shifts = np.exp(-2j * np.pi * freqs[:, None] * np.arange(1, self.order + 1))
+    def tables(
+        self, values: FloatArray, freqs: FloatArray, start: int
+    ) -> tuple[ComplexArray, list[Table]]:
+        """The spectrum and its derivatives, with the values from ``start`` on in ``theta``."""
+        count, split = len(self.signal_names), start + self.coefficients
+        shifts = delays(freqs, 1, self.order)
         lagged = shifts @ by_lag(self.stacked(values)).reshape(self.order, -1)
         polynomial = np.eye(count) - lagged.reshape(-1, count, count)
         transfer = np.asarray(np.linalg.inv(polynomial), dtype=complex)
         root = self.root.matrix(values[self.coefficients : self.var_size])
         shaped = (transfer.reshape(-1, count) @ root).reshape(transfer.shape)
-        density = shaped @ shaped.conj().swapaxes(1, 2)
-        right = np.empty((len(freqs), count, self.order + 1, count), complex)
-        np.multiply(shifts.conj()[:, None, :, None], density[:, :, None], out=right[:, :, :-1])
-        right[:, :, -1] = shaped
-        return Spectrum(density, transfer, right.reshape(len(freqs), count, -1), cells=self._cells)
+        back, lags = shaped.conj().swapaxes(1, 2), range(1, self.order + 1)
+        density = shaped @ back
+        return density, [
+            Table(slice(start, split), slice(None), transfer, density, lags, shifts),
+            Table.at_lag_zero(split, self.root.entries, transfer, back),
+        ]
 
     def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
         root = self.root.gradient(values[self.coefficients : self.var_size], score.state_cov)

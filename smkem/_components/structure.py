@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smkem._checks import listing
-from smkem._components.base import Component, Parameter, Spectrum, check_blocks
+from smkem._components.base import Component, Parameter, check_blocks
 from smkem._components.indicators import IndicatedSignal
 from smkem._components.signal import Signal, by_lag, pulled_inside
 from smkem._components.white import White
@@ -252,21 +252,6 @@ class Parameters:
         """The share of each channel's variance that is noise."""
         noise = self.noise.covariance().diagonal()
         return np.asarray(noise / (noise + self.blocks[0].covariance().diagonal()))
-
-    def spectrum(self, part: Part, freqs: FloatArray) -> Spectrum:
-        """A part's density and derivatives, on all the channels."""
-        own, channels = (
-            part.component.spectrum(self.theta[part.span], freqs),
-            self.structure.channels,
-        )
-        if len(part.positions) == channels:
-            return own
-        density = np.zeros((len(freqs), channels, channels), complex)
-        density[:, part.positions[:, None], part.positions] = own.density
-        left = np.zeros((len(freqs), channels, own.left.shape[2]), complex)
-        right = np.zeros((len(freqs), channels, own.right.shape[2]), complex)
-        left[:, part.positions], right[:, part.positions] = own.left, own.right
-        return own._replace(density=density, left=left, right=right)
 
 
 def check_distinct(components: Sequence[Component]) -> None:

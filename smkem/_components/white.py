@@ -72,10 +72,10 @@ class White(Component):
         return Blocks.white(np.diag(self.per_channel(self.variance, "variance")))
 
     def spectrum(self, values: FloatArray, freqs: FloatArray) -> Spectrum:
-        root, (rows, columns) = self.root.matrix(values).astype(complex), self.root.entries
-        flat = root @ root.T, np.eye(len(root), dtype=complex)[:, rows], root[:, columns]
-        density, left, right = (part[None].repeat(len(freqs), axis=0) for part in flat)
-        return Spectrum(density, left, right)
+        root, (rows, columns) = self.root.matrix(values), self.root.entries
+        density = np.broadcast_to(root @ root.T, (len(freqs), *root.shape))
+        gains = np.ones((len(freqs), len(rows)))
+        return Spectrum(density, gains, np.eye(len(root))[:, rows], root[:, columns])
 
     def gradient(self, values: FloatArray, score: Blocks) -> FloatArray:
         return self.root.gradient(values, score.obs_cov)

@@ -25,7 +25,7 @@ _NEGLIGIBLE_GAIN = 1e-4
 # Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
 _SCORING_GAIN = 0.05
 # In a large model a curvature costs many evaluations, so BFGS takes over sooner.
-_MOST_SCORING_STEPS, _MOST_LARGE_SCORING_STEPS = 40, 6
+_MOST_SCORING_STEPS, _MOST_LARGE_SCORING_STEPS = 40, 20
 
 
 @dataclass
@@ -159,7 +159,9 @@ class Ascent:
             gradient = self.point.gradient[free]
             direction = self.inverse.times(gradient)
             gain = float(gradient @ direction) / 2
-            if 0 <= gain < max(tolerance, self._slack):
+            # Along a bent ridge the prediction is too low, as the last step's own gain then shows.
+            recent = 0.0 if self.objective.problem.is_small else np.ptp(self.path[-2:]) / 3
+            if gain >= 0 and max(gain, recent) < max(tolerance, self._slack):
                 self.converged, self.left = True, gain
                 return
             if self.iterations >= self.maxiter:
@@ -174,7 +176,8 @@ class Ascent:
             self.inverse.update(step * direction, gradient, following.gradient[free])
             self.move_to(following)
             age += 1
-            renew = (gain > _FAR_GAIN and age >= self._patience) or age >= 100 + 5 * len(gradient)
+            is_stale = gain > _FAR_GAIN or not self.objective.problem.is_small
+            renew = (is_stale and age >= self._patience) or age >= 100 + 5 * len(gradient)
 
     def predicted_gain(self) -> float:
         """What one step of Fisher scoring would add to the objective."""
@@ -187,7 +190,7 @@ class Ascent:
     @property
     def _patience(self) -> int:
         """Steps between renewals of the curvature, which cost more as the model grows."""
-        return 2 + min(len(self.point.theta) // 30, 60)
+        return 2 + min(len(self.point.theta) // 30, 13)
 
     def _line_search(
         self, direction: FloatArray, gain: float, resolution: float

@@ -43,7 +43,7 @@ def _envelope(
     for _ in range(_STEPS):
         spectrum = colored.spectrum(rows.ravel(), freqs)
         curve = spectrum.density[:, own, own].real.T
-        slopes = 2 * spectrum.left.real.reshape(len(freqs), channels, channels, -1)[:, own, own]
+        slopes = 2 * spectrum.gains.reshape(len(freqs), channels, -1)
         slopes = slopes.swapaxes(0, 1) / curve[:, :, None]
         slopes[:, :, 0] *= rows[:, :1]  # the size moves by its logarithm
         excess = np.log(power.T / curve)

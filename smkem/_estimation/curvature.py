@@ -3,24 +3,21 @@
 Vectors here cover the free parameters alone.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
-from scipy.sparse.linalg import LinearOperator, cg
 
-from smkem._estimation.objective import Objective, Point, Problem
-from smkem._likelihood.implicit import ImplicitInformation, Preconditioner
+from smkem._estimation.implicit import ImplicitCurvature, Solver
+from smkem._estimation.objective import Objective, Point
 from smkem._likelihood.recording import chunks
-from smkem._likelihood.whittle import SpectralSample, has_implicit_form
+from smkem._likelihood.whittle import SpectralSample
 from smkem._types import BoolArray, FloatArray
 
 # Beyond this many parameters, conjugate gradients are faster than a factorization.
-_DENSE_PARAMETERS = 5000
-_CG_STEPS, _CG_TOLERANCE = 100, 0.02
+_DENSE_PARAMETERS = 800
 
 
 class Inverse(Protocol):
@@ -55,7 +52,7 @@ class DenseInverse:
 class RecursiveInverse:
     """The same from a list of the moves (Nocedal 1980), so ``first`` is never copied."""
 
-    first: Callable[[FloatArray], FloatArray]
+    first: Solver
     moves: list[tuple[FloatArray, FloatArray, float]] = field(default_factory=list)
 
     def times(self, gradient: FloatArray) -> FloatArray:
@@ -88,81 +85,52 @@ class DenseCurvature:
         return DenseInverse(invert_curvature(self.matrix))
 
 
-@dataclass
-class ImplicitCurvature:
-    """The information plus the penalty's ``diagonal``, solved by conjugate gradients."""
-
-    information: ImplicitInformation
-    diagonal: FloatArray
-    free: BoolArray
-    _last: tuple[float, Preconditioner] | None = None
+@dataclass(frozen=True)
+class IterativeCurvature:
+    implicit: ImplicitCurvature
 
     def solve(self, gradient: FloatArray, damping: float) -> tuple[FloatArray, bool]:
-        free, diagonal = self.free, self.diagonal + damping
-        if self._last is None or self._last[0] != damping:
-            self._last = damping, self.information.preconditioner(diagonal, free)
-
-        def operator(function: Callable[[FloatArray], FloatArray]) -> LinearOperator:
-            def on_free(values: FloatArray) -> FloatArray:
-                whole = np.zeros(len(free))
-                whole[free] = values
-                return function(whole)[free]
-
-            return LinearOperator((len(gradient),) * 2, on_free, dtype=float)
-
-        # Every iterate rises on the quadratic, so one that has not converged is still a good step.
-        step, _ = cg(
-            operator(lambda move: self.information.times(move) + diagonal * move),
-            gradient,
-            rtol=_CG_TOLERANCE,
-            maxiter=_CG_STEPS,
-            M=operator(self._last[1].solve),
-        )
+        free = self.implicit.free
+        step = on_free(self.implicit.solver(free, damping), free)(gradient)
         return step, not np.isfinite(step).all()
 
     def inverse(self) -> Inverse:
-        return RecursiveInverse(lambda gradient: self.solve(gradient, 0.0)[0])
+        free = self.implicit.free
+        return RecursiveInverse(on_free(self.implicit.solver(free), free))
 
 
-def is_interior(problem: Problem) -> bool:
-    """Whether no variance can end at zero: the penalty forbids it, or there is no noise."""
-    return problem.penalty is not None or not problem.free[problem.structure.noise_part].any()
+def on_free(solve: Solver, free: BoolArray) -> Solver:
+    """From one whose vectors cover all of ``theta``."""
+
+    def times(gradient: FloatArray) -> FloatArray:
+        whole = np.zeros(len(free))
+        whole[free] = gradient
+        return solve(whole)[free]
+
+    return times
 
 
-def curvature_at(objective: Objective, point: Point) -> DenseCurvature | ImplicitCurvature:
+def has_implicit_form(objective: Objective) -> bool:
+    """No variance may end at zero: the penalty must forbid it, or there must be no noise."""
+    problem = objective.problem
+    is_interior = problem.penalty or not problem.free[problem.structure.noise_part].any()
+    return bool(is_interior) and isinstance(objective.sample, SpectralSample)
+
+
+def curvature_at(objective: Objective, point: Point) -> DenseCurvature | IterativeCurvature:
     """Fisher's, in whichever form is the cheaper to solve."""
-    problem, sample, free = objective.problem, objective.sample, objective.problem.free
-    is_large = free.sum() > _DENSE_PARAMETERS and has_implicit_form(problem.structure)
-    if is_large and is_interior(problem) and isinstance(sample, SpectralSample):
-        diagonal = 1e-6 + np.abs(point.bounds).sum(axis=1) @ np.abs(point.bounds)
-        if problem.penalty is not None:
-            diagonal += problem.penalty.curvature(point.theta)
-        return ImplicitCurvature(sample.implicit_information(point.parameters), diagonal, free)
+    free = objective.problem.free
+    if free.sum() > _DENSE_PARAMETERS and has_implicit_form(objective):
+        return IterativeCurvature(ImplicitCurvature(objective, point))
     return DenseCurvature(objective.curvature(point)[free][:, free])
-
-
-def rough_covariance(objective: Objective, point: Point) -> FloatArray:
-    """The inverse of Fisher's curvature over all of ``theta``, with zeros for what is fixed.
-
-    It is made in place, since for 64 channels a copy would take gigabytes.
-    """
-    fixed = np.flatnonzero(~objective.problem.free)
-    if len(fixed) == len(point.theta):
-        return np.zeros((len(fixed), len(fixed)))
-    matrix = objective.curvature(point)
-    matrix[fixed] = matrix[:, fixed] = 0
-    matrix[fixed, fixed] = 1
-    matrix = _invert_in_place(matrix.T).T
-    matrix[fixed] = matrix[:, fixed] = 0
-    return matrix
 
 
 def invert_curvature(curvature: FloatArray) -> FloatArray:
     """Invert a matrix that is positive definite but for rounding error."""
-    return _invert_in_place(np.array(curvature, order="F"))
+    return invert_in_place(np.array(curvature, order="F"))
 
 
-def _invert_in_place(matrix: FloatArray) -> FloatArray:
+def invert_in_place(matrix: FloatArray) -> FloatArray:
     diagonal = matrix.diagonal().copy()
     matrix, failed = linalg.lapack.dpotrf(matrix, clean=False, overwrite_a=True)
     if failed:

@@ -15,9 +15,9 @@ from smkem._types import FloatArray
 
 # Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-3
-# In a large model the last digits take most of the time, and this moves nothing by a tenth of its
-# standard error.
-_LARGE_TOLERANCE = 5e-3
+# In a large model the last digits take most of the time, and this moves nothing by a seventh of
+# its standard error.
+_LARGE_TOLERANCE = 0.01
 _SAME_OPTIMUM = 0.05
 
 
@@ -59,7 +59,7 @@ def begin(
 ) -> Ascent:
     """Stand at the admissible point nearest to ``start``, and take the EM steps if asked."""
     point = objective.at_valid(admissible(objective.problem, start), moments=em)
-    if len(point.bounds):
+    if len(point.bounds) and objective.problem.max_noise is not None:
         point = objective.at_valid(_on_bounds(objective, point), moments=em)
     ascent = Ascent(objective, point, maxiter, on_step)
     if em and objective.problem.free.any():

@@ -9,7 +9,7 @@ import numpy as np
 
 from smkem._components.base import Component
 from smkem._estimation.objective import Objective, Point
-from smkem._likelihood.information import regular_inverse, total_density, whole_information
+from smkem._likelihood.information import Spectra, regular_inverse
 from smkem._types import FloatArray
 
 _FREQS = (np.arange(64) + 0.5) / 128
@@ -28,17 +28,16 @@ def gradient_m_step(objective: Objective, point: Point) -> FloatArray:
     parts = [part for part in problem.structure.parts if problem.free[part.span].any()]
     if all(has_m_step(part.component) for part in parts):
         return move
-    spectra = [(part, point.parameters.spectrum(part, _FREQS)) for part in problem.structure.parts]
     weights = np.full(len(_FREQS), objective.sample.nobs / (2 * len(_FREQS)))
     prior = (
         np.ones(len(move)) if problem.penalty is None else problem.penalty.curvature(point.theta)
     )
-    background = _BACKGROUND * total_density(spectra)
-    for part, spectrum in spectra:
+    background = _BACKGROUND * Spectra.of(point.parameters, problem.structure.parts, _FREQS).density
+    for part in parts:
         own = np.arange(part.span.start, part.span.stop)[problem.free[part.span]]
-        if len(own) and not has_m_step(part.component):
-            inverse = regular_inverse(spectrum.density + background)
-            information = whole_information(len(move), [(part, spectrum)], inverse, weights)
+        if not has_m_step(part.component):
+            alone = Spectra.of(point.parameters, [part], _FREQS)
+            information = alone.information(regular_inverse(alone.density + background), weights)
             curvature = (
                 information[np.ix_(own, own)] + point.bounds[:, own].T @ point.bounds[:, own]
             )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from smkem._components.structure import Parameters, Structure
 from smkem._constants import LARGE_MODEL_PARAMETERS
@@ -121,6 +122,8 @@ class Objective:
         value += evaluation.loglike - float(excess @ excess) / 2
         if not np.isfinite(value + total.sum()):
             return None
+        if evaluation.barrier is not None:
+            bounds = np.vstack([bounds, evaluation.barrier])
         return Point(theta, float(value), total, evaluation, bounds)
 
     def _beyond_bounds(self, evaluation: Evaluation) -> tuple[FloatArray, FloatArray]:
@@ -146,8 +149,8 @@ class Objective:
         """A positive definite stand-in for the negative Hessian, over all parameters."""
         structure, penalty = self.problem.structure, self.problem.penalty
         curvature = self.sample.information(point.evaluation)
-        noise = structure.noise_part
-        curvature[noise, noise] += point.bounds[:, noise].T @ point.bounds[:, noise]
+        if len(bounds := point.bounds):
+            blas.dgemm(1.0, bounds, bounds, 1.0, curvature.T, trans_a=True, overwrite_c=True)
         diagonal = np.einsum("ii->i", curvature)
         diagonal *= 1 + 1e-10
         if penalty is not None:

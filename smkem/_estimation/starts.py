@@ -30,13 +30,18 @@ class Starts:
 
     def __init__(self, structure: Structure, likelihood: Likelihood) -> None:
         self.structure, self._likelihood = structure, likelihood
-        self.covariance = definite(likelihood.lagged_covariance(structure.order))
+        self.covariance = self._regular(likelihood.lagged_covariance(structure.order))
         channels, lags = structure.channels, structure.order + 1
         # No channel has more noise than what its neighbours in time and space leave unexplained.
         precision = np.linalg.inv(self.covariance).diagonal().reshape(lags, channels)
         self.ceiling = np.zeros(channels)
         noisy = list(structure.noisy)
         self.ceiling[noisy] = 1 / precision.max(axis=0)[noisy]
+
+    def _regular(self, covariance: FloatArray) -> FloatArray:
+        """With the prior's ridge, without which few rows would be predicted exactly."""
+        signal = self.structure.signal
+        return definite(covariance) + signal.link_precision / signal.rows * np.eye(len(covariance))
 
     def with_noise(self, shares: float | FloatArray) -> FloatArray:
         """The start whose noise is these shares of the most that the data leave room for."""
@@ -57,7 +62,8 @@ class Starts:
         if (split := split_background(structure, likelihood)) is None:
             return []
         colored, rest = split
-        theta = self._from_signal(rest.lagged_covariance(structure.order), self.ceiling / 2)
+        signal = self._regular(rest.lagged_covariance(structure.order))
+        theta = self._from_signal(signal, self.ceiling / 2)
         return [np.where(np.isnan(colored), theta, colored)]
 
     def _with_shared_noise(self, own: FloatArray) -> list[FloatArray]:

@@ -50,7 +50,7 @@ def _variance_errors(
     fitted: Fitted, part: slice, slopes: FloatArray, owners: FloatArray
 ) -> FloatArray:
     """Standard errors of each channel's variance; zero where it is not estimated."""
-    cov = fitted.rough_covariance[part, part]
+    cov = fitted.posterior.block(np.arange(part.start, part.stop))
     # The second term matters for a root near zero, where the variance is its square.
     second = 2 * owners @ cov.diagonal() ** 2
     return np.asarray(np.sqrt(np.einsum("ip,pq,iq->i", slopes, cov, slopes) + second))

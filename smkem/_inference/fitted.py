@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from smkem._components.structure import Parameters
-from smkem._estimation.curvature import invert_curvature, rough_covariance
+from smkem._estimation.covariance import Covariance, DenseCovariance, covariance_at
+from smkem._estimation.curvature import invert_curvature
 from smkem._estimation.fit import begin
 from smkem._estimation.objective import Objective, Point, Problem
 from smkem._likelihood.interface import Likelihood
@@ -24,13 +25,13 @@ class Optimum:
 
     objective: Objective
     point: Point
-    covariance: FloatArray
+    covariance: Covariance
 
     @classmethod
     def near(cls, objective: Objective, theta: FloatArray) -> "Optimum":
         ascent = begin(objective, theta, em=False)
         ascent.run(_TOLERANCE)
-        return cls(objective, ascent.point, rough_covariance(objective, ascent.point))
+        return cls(objective, ascent.point, covariance_at(objective, ascent.point))
 
     @cached_property
     def prior_precision(self) -> FloatArray:
@@ -80,15 +81,22 @@ class Fitted:
         return self.objective.at_valid(self.theta)
 
     @cached_property
-    def rough_covariance(self) -> FloatArray:
+    def posterior(self) -> Covariance:
         """From the Fisher information: cheap, and always positive definite."""
-        return rough_covariance(self.objective, self.point)
+        return covariance_at(self.objective, self.point)
+
+    @cached_property
+    def rough_covariance(self) -> FloatArray:
+        """`posterior` as a matrix."""
+        if isinstance(self.posterior, DenseCovariance):
+            return self.posterior.matrix
+        return DenseCovariance.at(self.objective, self.point).matrix
 
     @cached_property
     def optimum(self) -> Optimum:
         """The estimate, or where it leads if its fit stopped early."""
-        point, covariance = self.point, self.rough_covariance
-        if point.gradient @ covariance @ point.gradient > 4 * _TOLERANCE:
+        point, covariance = self.point, self.posterior
+        if point.gradient @ covariance.times(point.gradient) > 4 * _TOLERANCE:
             return Optimum.near(self.objective, self.theta)
         return Optimum(self.objective, point, covariance)
 

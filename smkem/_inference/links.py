@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from smkem._checks import choice, whole_number
 from smkem._constants import FEW_CHANNELS, MADE_UP_SIZE
+from smkem._estimation.covariance import wald_statistic
 from smkem._estimation.plain import PlainVAR
 from smkem._inference import hypotheses, verdicts
 from smkem._inference.fitted import Fitted
@@ -185,7 +187,9 @@ class LinkTests:
                     about.shows_noise or self._robustness.beats_plain()
                 )
                 objection = self._mixing_objection(link, linked)
-            elif plain_finds[row] and is_smaller[row] and problem.has_noise:
+            elif (
+                plain_finds[row] and is_smaller[row] and pvalues[row] > alpha and problem.has_noise
+            ):
                 (ratio,) = self._link_ratios(self.fitted, [link], effort)
                 beats_plain = self._robustness.beats_plain(ratio)
             elif if_stationary[row] and not plain_finds[row]:
@@ -205,7 +209,9 @@ class LinkTests:
         elif chosen and not self.fitted.problem.structure.has_indicators:
             plain = self._robustness.without_noise  # a regular model, which Wald's test suits
             pvalues[rows] = [
-                hypotheses.wald_test(plain, zeros, plain.rough_covariance, "wald").pvalue
+                stats.chi2.sf(
+                    wald_statistic(plain.posterior, zeros, plain.theta[zeros]), len(zeros)
+                )
                 for zeros in (self.positions(link, plain) for link in chosen)
             ]
         return pvalues

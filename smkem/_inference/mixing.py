@@ -62,7 +62,7 @@ class Mixing:
         positions = fitted.problem.structure.coef_positions[:, pair][:, :, pair].reshape(
             len(coefs), 4
         )
-        cov = fitted.rough_covariance[np.ix_(positions.ravel(), positions.ravel())]
+        cov = fitted.posterior.block(positions.ravel())
         for leak in np.linspace(0, 1.25 * sigma[caused, causing] / sigma[causing, causing], 41):
             # The link's coefficients in the unmixed system, from the pair's four at each lag.
             weights = np.kron(np.eye(len(coefs)), [leak, 1, -(leak**2), -leak])

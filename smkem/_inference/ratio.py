@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from smkem._constants import NO_REFIT_PVALUE
+from smkem._constants import CHANCE_REFITS, CHOICE_LEVEL, NO_REFIT_PVALUE
 from smkem._estimation.ascent import Ascent
-from smkem._estimation.curvature import RecursiveInverse
+from smkem._estimation.covariance import wald_statistic
+from smkem._estimation.curvature import RecursiveInverse, on_free
 from smkem._estimation.fit import begin, fit
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted, Optimum
-from smkem._likelihood.recording import chunks
 from smkem._parallel import one_blas_thread, parallel_map
 from smkem._types import FloatArray, IntArray
 
@@ -29,7 +29,6 @@ from smkem._types import FloatArray, IntArray
 _PRECISION, _LARGE_PRECISION = (0.003, 0.005), (0.015, 0.03)
 # Smaller differences in the objective come from where each ascent has stopped.
 _OTHER_OPTIMUM = 0.1
-_PER_TASK = 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Ratio:
     statistic: float
     df: int
     converged: bool
-    null: FloatArray  # the restricted estimate of ``theta``
+    null: FloatArray  # the restricted estimate of ``theta``, or the full one if none was needed
     null_loglike: float
 
     @property
@@ -55,19 +54,24 @@ def likelihood_ratios(
 ) -> list[Ratio]:
     """One for each set of positions in ``theta``."""
     structure = fitted.problem.structure
-    groups = [restrictions[slice(*ends)] for ends in chunks(0, len(restrictions), _PER_TASK)]
     with one_blas_thread():
         full = fitted.optimum
         is_cheap = fresh_starts and fitted.problem.is_small and fitted.problem.has_noise
         others = Starts(structure, fitted.likelihood).first() if is_cheap else []
         while True:
-            task = partial(_ratios, full, others)
-            parts = parallel_map(
-                task, groups, description="Links", n_jobs=n_jobs, progress=progress
+            ratios = [_quadratic(full, zeros) for zeros in restrictions]
+            rows = [row for row, ratio in enumerate(ratios) if _needs_refit(full, ratio)]
+            refits = parallel_map(
+                partial(_ratio, full, others),
+                [restrictions[row] for row in rows],
+                description="Links",
+                n_jobs=n_jobs,
+                progress=progress,
             )
-            ratios = [ratio for part in parts for ratio in part]
+            for row, ratio in zip(rows, refits, strict=True):
+                ratios[row] = ratio
             best, objective = min(ratios, key=lambda ratio: ratio.statistic), full.objective
-            nulls = [structure.at(ratio.null) for ratio in ratios]
+            nulls = [structure.at(ratio.null) for ratio in refits]
             # A null model may forget more slowly than the exact likelihood's window allows for.
             if slow := [at for at in nulls if not objective.sample.suffices(at, roughly=True)]:
                 sample = fitted.likelihood.sample_for(full.point.parameters, *slow, margin=1)
@@ -78,50 +82,56 @@ def likelihood_ratios(
                 return [replace(ratio, statistic=max(ratio.statistic, 0.0)) for ratio in ratios]
 
 
-def _ratios(full: Optimum, others: list[FloatArray], restrictions: list[IntArray]) -> list[Ratio]:
-    return [_ratio(full, others, zeros) for zeros in restrictions]
+def _quadratic(full: Optimum, zeros: IntArray) -> Ratio:
+    """The ratio if the objective were a quadratic. Only a refit can tell it for many parameters."""
+    point, covariance = full.point, full.covariance
+    is_known = 2 * len(zeros) < covariance.count
+    loss = wald_statistic(covariance, zeros, point.theta[zeros]) / 2 if is_known else np.inf
+    df = _degrees_of_freedom(full, zeros)
+    return Ratio(2 * full.sims_factor * loss, df, True, point.theta, point.loglike - loss)
+
+
+def _needs_refit(full: Optimum, ratio: Ratio) -> bool:
+    """In a large model, only if that could change a verdict or is cheap."""
+    problem = full.objective.problem
+    links = problem.structure.channels**2
+    is_beyond_doubt = special.chdtrc(ratio.df, ratio.statistic / 2) < CHOICE_LEVEL / links
+    if is_beyond_doubt and np.isfinite(ratio.statistic + full.covariance.count):
+        return False
+    return problem.is_small or ratio.pvalue <= min(NO_REFIT_PVALUE, CHANCE_REFITS / links)
 
 
 def _ratio(full: Optimum, others: list[FloatArray], zeros: IntArray) -> Ratio:
-    df, theta, rows = _degrees_of_freedom(full, zeros), full.point.theta, full.covariance[zeros]
-    pull = np.linalg.solve(rows[:, zeros], theta[zeros])
-    top, predicted = theta - pull @ rows, float(pull @ theta[zeros] / 2)
-    top[zeros], factor = 0, 2 * full.sims_factor
-    if not full.objective.problem.is_small and special.chdtrc(df, 2 * predicted) > NO_REFIT_PVALUE:
-        return Ratio(factor * predicted, df, True, top, full.point.loglike - predicted)
-    null = _restricted(full, zeros, top, predicted)
+    df, null = _degrees_of_freedom(full, zeros), _restricted(full, zeros)
     # Too poor a restricted fit would make a false link, so a large ratio gets more starts.
     for start in others:
         if 2 * (full.point.value - null.point.value) > 1.5 * df + 1:
             other = _finished(begin(null.objective, start, em=False), full, len(zeros))
             null = max(null, other, key=lambda ascent: ascent.point.value)
-    statistic = factor * (full.point.value - null.point.value - null.left)
+    statistic = 2 * full.sims_factor * (full.point.value - null.point.value - null.left)
     return Ratio(statistic, df, null.converged, null.point.theta, null.point.loglike)
 
 
 def _degrees_of_freedom(full: Optimum, zeros: IntArray) -> int:
     root = np.sqrt(full.prior_precision[zeros])
-    shrunk = np.linalg.eigvalsh(full.covariance[np.ix_(zeros, zeros)] * np.outer(root, root))
-    return max(math.ceil(len(zeros) - np.sum(np.clip(shrunk, 0, 1) ** 2)), 1)
+    shrunk, count = full.covariance.block(zeros) * np.outer(root, root), full.covariance.count
+    # Less what the error of a covariance of draws adds to the squares.
+    squares = np.sum(shrunk**2) - np.trace(shrunk) ** 2 / count
+    return int(np.clip(math.ceil(len(zeros) - squares), 1, len(zeros)))
 
 
-def _restricted(full: Optimum, zeros: IntArray, top: FloatArray, predicted: float) -> Ascent:
-    """From the ``top`` of the full fit's quadratic, or from its estimate if that is the higher."""
+def _restricted(full: Optimum, zeros: IntArray) -> Ascent:
+    """From the top of the full fit's quadratic, or from its estimate if that is the higher."""
     objective = replace(full.objective, problem=full.objective.problem.holding(zeros))
-    rows, free, point = full.covariance[zeros], objective.problem.free, objective.at(top)
-    regression = np.linalg.solve(rows[:, zeros], rows)
+    theta, free = full.point.theta, objective.problem.free
+    move, solve = full.covariance.given(zeros, -theta[zeros])
+    point = objective.at(objective.problem.constrain(theta + move))
     ascents = [] if point is None else [Ascent(objective, point)]
-    if point is None or full.point.value - point.value > 2 * predicted + 1:
-        ascents.append(begin(objective, full.point.theta, em=False))
+    if point is None or full.point.value - point.value > _quadratic(full, zeros).statistic + 1:
+        ascents.append(begin(objective, theta, em=False))
     ascent = max(ascents, key=lambda each: each.point.value)
-
-    def times(gradient: FloatArray) -> FloatArray:
-        whole = np.zeros(len(free))
-        whole[free] = gradient
-        return np.asarray((full.covariance @ whole - rows @ whole @ regression)[free])
-
     if not objective.problem.is_small:  # the full fit's curvature saves the cost of its own
-        ascent.inverse = RecursiveInverse(times)
+        ascent.inverse = RecursiveInverse(on_free(solve, free))
     return _finished(ascent, full, len(zeros))
 
 

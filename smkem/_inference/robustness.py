@@ -15,7 +15,7 @@ from smkem._components.base import Component, Context, resolve_all
 from smkem._components.colored import Colored
 from smkem._components.structure import Structure
 from smkem._components.white import White
-from smkem._constants import AIC_MARGIN, DEFAULT_MAX_NOISE, SIGMA_WEIGHT
+from smkem._constants import AIC_MARGIN, DEFAULT_MAX_NOISE
 from smkem._estimation.ascent import MAXITER
 from smkem._estimation.fit import begin, fit
 from smkem._estimation.objective import Problem
@@ -43,7 +43,7 @@ def with_noise(structure: Structure, components: list[Component]) -> Structure:
     """With these in place of its noise, and the usual prior. Lines and trial effects stay."""
     kept = [other for other in structure.others if other.lines or not other.is_noise]
     others = (*resolve_all(components, Context(structure.names)), *kept)
-    signal = replace(structure.signal, sigma_weight=SIGMA_WEIGHT)
+    signal = replace(structure.signal, cautious=False)
     return replace(structure, signal=signal, others=others)
 
 

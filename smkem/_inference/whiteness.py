@@ -6,7 +6,7 @@ from scipy import stats
 from smkem._components.structure import Parameters
 from smkem._constants import WHITENESS_LAGS
 from smkem._inference.fitted import Fitted
-from smkem._likelihood.information import adjoint, total_density
+from smkem._likelihood.information import adjoint
 from smkem._likelihood.kalman.exact import ExactLikelihood, ExactSample
 from smkem._likelihood.kalman.gains import Filter
 from smkem._likelihood.kalman.signals import whitened
@@ -32,7 +32,7 @@ def portmanteau(fitted: Fitted, lags: int) -> tuple[float, int, float]:
     # A parameter uses up only the share of its freedom that the prior leaves it.
     structure, used = problem.structure, 1.0 * problem.free
     if problem.penalty is not None:
-        used -= problem.penalty.curvature(fitted.theta) * fitted.rough_covariance.diagonal()
+        used -= problem.penalty.curvature(fitted.theta) * fitted.posterior.diagonal()
     df = round(count - used[structure.coef_part].sum() - used[structure.noise_part].sum())
     return statistic, df, float(stats.chi2.sf(statistic, df)) if df > 0 else np.nan
 
@@ -56,7 +56,7 @@ def smooth_part(
 def _in_frequency(parameters: Parameters, sample: SpectralSample, lags: int) -> tuple[float, int]:
     """Autocorrelations are the smooth part of the whitened periodogram, less its mean."""
     seen, channels = sample.periodogram, parameters.structure.channels
-    root = np.linalg.cholesky(seen.expected(total_density(sample.spectra(parameters))))
+    root = np.linalg.cholesky(seen.expected(sample.spectra(parameters).density))
     whiten = np.asarray(np.linalg.inv(root), dtype=complex)
     excess = whiten @ seen.matrices @ adjoint(whiten) - np.eye(channels)
     between = np.sqrt(2) * excess[:, *np.tril_indices(channels, -1)]

@@ -17,6 +17,7 @@ class Evaluation(NamedTuple):
     loglike: float
     gradient: FloatArray
     work: Any  # what the sample that made it can use again
+    barrier: FloatArray | None = None  # rows whose Gram matrix is the curvature of any barrier
 
 
 class Sample(Protocol):

@@ -4,6 +4,9 @@ The exact likelihood has the stationary start for that. A periodogram cannot tel
 the circle than its resolution from one on it, so a fit could drift there and never converge.
 """
 
+import math
+from itertools import pairwise
+
 import numpy as np
 from scipy import linalg
 
@@ -51,23 +54,45 @@ def is_stable(coefs: FloatArray, radius: float) -> bool:
     return spectral_radius(coefs) < radius if is_within is None else is_within
 
 
-def stability_barrier(parameters: Parameters, margin: float) -> tuple[float, FloatArray | float]:
-    """``-log(margin / distance)**2`` for each root that near the circle, and its gradient.
+def _slowest_roots(coefs: FloatArray, margin: float) -> tuple[ComplexArray, ...]:
+    """Those within ``margin`` of the circle, with left and right vectors whose products are one.
 
-    Raises ``LinAlgError`` if the VAR is unstable.
+    They are all that a high power of the companion matrix keeps, which is quicker than every root.
     """
-    if is_stable(parameters.coefs, 1 - margin):
-        return 0.0, 0.0
-    roots, left, right = linalg.eig(companion(parameters.coefs), left=True)
-    if not np.abs(roots).max() < 1:
+    transition = power = companion(coefs)
+    squarings, (order, channels, _) = math.ceil(math.log2(2 / margin)), coefs.shape
+    for _ in range(squarings):
+        # Each block of rows is the one below it times the companion matrix.
+        blocks = np.zeros((order, channels, len(power)))
+        blocks[-1] = power[-channels:] @ power
+        for below, above in pairwise(blocks[::-1]):
+            above[:, :-channels] = below[:, channels:]
+            above += below[:, :channels] @ transition[:channels]
+        power = blocks.reshape(power.shape)
+    root, pivots, rank, _ = linalg.lapack.dpstrf(power @ power.T, lower=True)
+    basis = np.linalg.qr(np.tril(root[:, :rank])[np.argsort(pivots)])[0]
+    kept = basis.T @ power
+    powers, left, right = linalg.eig(kept @ basis, left=True)
+    near = np.abs(powers) > (1 - margin) ** 2**squarings
+    left, right = kept.T @ left[:, near].conj(), basis @ right[:, near]
+    left /= (left * right).sum(axis=0)
+    return (left * (transition @ right)).sum(axis=0), left, right
+
+
+def stability_barrier(parameters: Parameters, margin: float) -> tuple[FloatArray, FloatArray]:
+    """``log(margin / distance)`` for each root that near the circle, and its slopes by ``theta``.
+
+    The likelihood loses the sum of their squares. Raises ``LinAlgError`` if the VAR is unstable.
+    """
+    structure, coefs = parameters.structure, parameters.coefs
+    if is_stable(coefs, 1 - margin):
+        return np.zeros(0), np.zeros((0, structure.size))
+    if not is_stable(coefs, 1):
         raise np.linalg.LinAlgError("The VAR is unstable.")
-    near = np.abs(roots) > 1 - margin
-    roots, left, right = roots[near], left[:, near].conj(), right[:, near]
+    roots, left, right = _slowest_roots(coefs, margin)
     distance = np.maximum(1 - np.abs(roots), 1e-300)
-    depth = np.log(margin / distance)
-    weights = -2 * depth / distance * roots.conj() / np.abs(roots) / (left * right).sum(axis=0)
-    gradient, structure = np.zeros(parameters.structure.size), parameters.structure
-    gradient[structure.coef_part] = (
-        (left[: len(parameters.sigma)] * weights) @ right.T
-    ).real.ravel()
-    return float(-depth @ depth), gradient
+    weighted = left[: coefs.shape[1]] * roots.conj() / np.abs(roots) / distance
+    slopes = np.zeros((len(roots), structure.size))
+    outer = (weighted.T[:, :, None] * right.T[:, None]).real
+    slopes[:, structure.coef_part] = outer.reshape(len(roots), coefs.size)
+    return np.log(margin / distance), slopes

@@ -11,41 +11,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from smkem._components.structure import Parameters, Part, Structure
-from smkem._constants import MANY_CHANNELS, ROOT_MARGIN
-from smkem._likelihood.implicit import ImplicitInformation, Slopes
-from smkem._likelihood.information import (
-    Spectra,
-    channel_power,
-    regular_inverse,
-    spectral_gradient,
-    spectral_information,
-    total_density,
-)
+from smkem._components.structure import Parameters, Structure
+from smkem._constants import ROOT_MARGIN
+from smkem._likelihood.information import Spectra, regular_inverse
 from smkem._likelihood.interface import Evaluation
 from smkem._likelihood.periodogram import Frequencies, Periodogram, periodogram
 from smkem._likelihood.recording import Recording
 from smkem._likelihood.segments import Segments
 from smkem._likelihood.stability import stability_barrier
-from smkem._spectral import spectral_radius
 from smkem._types import ComplexArray, FloatArray
-
-# Frequencies across a peak: for standard errors, and for the direction of a step.
-_FINE, _ROUGH = 1.6, 0.7
-
-
-def has_implicit_form(structure: Structure) -> bool:
-    """Whether there are many channels, and each is a series of the VAR."""
-    return len(structure.signal.signal_names) == structure.channels >= MANY_CHANNELS
-
-
-def _seen_parts(structure: Structure) -> list[Part]:
-    """Those that the periodogram still holds."""
-    return [
-        part
-        for part in structure.parts
-        if part.span.stop > part.span.start and not part.component.lines
-    ]
 
 
 @dataclass(frozen=True)
@@ -59,24 +33,21 @@ class SpectralSample:
         return 2 * float(self.periodogram.weights.sum())
 
     def spectra(self, parameters: Parameters, freqs: FloatArray | None = None) -> Spectra:
-        """By default on the grid."""
-        freqs = self.periodogram.grid if freqs is None else freqs
-        parts = _seen_parts(parameters.structure)
-        return [(part, parameters.spectrum(part, freqs)) for part in parts]
+        """Of the parts that the periodogram still holds; by default on the grid."""
+        parts = [
+            part
+            for part in parameters.structure.parts
+            if part.span.stop > part.span.start and not part.component.lines
+        ]
+        return Spectra.of(parameters, parts, self.periodogram.grid if freqs is None else freqs)
 
     def evaluate(self, parameters: Parameters, *, moments: bool = False) -> Evaluation:
-        structure, grid = parameters.structure, self.periodogram.grid
-        barrier, push = stability_barrier(parameters, ROOT_MARGIN * grid[-1])
-        spectra = None
-        if has_implicit_form(structure):
-            slopes = Slopes(parameters, _seen_parts(structure), grid)
-            loglike, slope = self._compare(density := slopes.density)
-            gradient = slopes.gradient(slope)
-        else:  # the information needs every derivative anyway, and for few channels they are small
-            spectra = self.spectra(parameters)
-            loglike, slope = self._compare(density := total_density(spectra))
-            gradient = spectral_gradient(structure.size, spectra, slope)
-        return Evaluation(parameters, loglike + barrier, gradient + push, (spectra, density, slope))
+        depths, slopes = stability_barrier(parameters, ROOT_MARGIN * self.periodogram.grid[-1])
+        spectra = self.spectra(parameters)
+        loglike, slope = self._compare(spectra.density)
+        gradient = spectra.gradient(slope) - 2 * depths @ slopes
+        barrier = np.sqrt(2 + 2 * depths)[:, None] * slopes
+        return Evaluation(parameters, loglike - float(depths @ depths), gradient, spectra, barrier)
 
     def _compare(self, density: ComplexArray) -> tuple[float, ComplexArray]:
         """The log-likelihood of a spectrum on the grid, and its derivative by that spectrum."""
@@ -91,23 +62,19 @@ class SpectralSample:
 
     def information(self, evaluation: Evaluation) -> FloatArray:
         """As if nothing were blurred, which is a little too much."""
-        parameters, seen = evaluation.parameters, self.periodogram
-        if has_implicit_form(parameters.structure):
-            freqs, weights = self._quadrature(parameters, _FINE)
-            density = total_density(spectra := self.spectra(parameters, freqs))
-        else:
-            (spectra, density, _), weights = evaluation.work, seen.weights @ seen.even
-        size = parameters.structure.size
-        return spectral_information(size, spectra, regular_inverse(density), weights)
+        spectra, weights = self.for_information(evaluation)
+        return spectra.information(regular_inverse(spectra.density), weights)
+
+    def for_information(self, evaluation: Evaluation) -> tuple[Spectra, FloatArray]:
+        """The spectra with weights: in the bins if those resolve the lags, and else on the grid."""
+        seen, parameters = self.periodogram, evaluation.parameters
+        if len(seen.grid) > len(seen.freqs) > 32 + 2 * parameters.structure.order:
+            return self.spectra(parameters, seen.freqs), seen.weights
+        return evaluation.work, self._observed_power[0]
 
     def noise_shares(self, evaluation: Evaluation) -> tuple[FloatArray, FloatArray]:
-        parameters, (weights, observed) = evaluation.parameters, self._observed_power
-        structure, grid = parameters.structure, self.periodogram.grid
-        if (spectra := evaluation.work[0]) is None:
-            noise = [(part, parameters.spectrum(part, grid)) for part in _seen_parts(structure)[1:]]
-        else:
-            noise = spectra[1:]
-        power, slopes = channel_power(structure, noise, weights)
+        weights, observed = self._observed_power
+        power, slopes = evaluation.work.noise_power(weights)
         return power / observed, slopes / observed[:, None]
 
     @cached_property
@@ -115,30 +82,6 @@ class SpectralSample:
         """Weights on the grid, and each channel's periodogram summed with the same weights."""
         seen = self.periodogram
         return seen.weights @ seen.even, seen.weights @ np.einsum("fii->fi", seen.matrices).real
-
-    def implicit_information(self, parameters: Parameters) -> ImplicitInformation:
-        """A rougher information that is never formed, to steer an ascent by."""
-        quadrature = self._quadrature(parameters, _ROUGH)
-        return ImplicitInformation(parameters, _seen_parts(parameters.structure), *quadrature)
-
-    def _quadrature(self, parameters: Parameters, nodes: float) -> tuple[FloatArray, FloatArray]:
-        """The fewest frequencies, with weights, that give the sharpest peak so many ``nodes``.
-
-        The midpoint rule on a rational spectrum is off by about ``exp(-pi * nodes)``.
-        """
-        seen, structure = self.periodogram, parameters.structure
-        grid, weights = seen.grid, seen.weights @ seen.even
-        width = (1 - spectral_radius(parameters.coefs)) / np.pi
-        edges = np.interp(np.arange(len(grid) + 1) - 0.5, np.arange(len(grid)), grid)
-        edges[[0, -1]] += edges[[0, -1]] - edges[[1, -2]]
-        places = edges * max(nodes / max(width, 1e-9), 32 + 4 * structure.order)
-        if not structure.is_white:  # its features are as narrow as their frequency is low
-            places += 6 * nodes * np.log(edges + 4 * grid[0])
-        count = int(places[-1] - places[0]) + 1
-        if count > 0.8 * len(grid):
-            return grid, weights
-        marks = np.interp(np.linspace(places[0], places[-1], 2 * count + 1), places, edges)
-        return marks[1::2], np.diff(np.interp(marks[::2], edges, np.cumsum([0, *weights])))
 
     def suffices(self, parameters: Parameters, *, roughly: bool = False) -> bool:
         return True

@@ -21,8 +21,8 @@ from smkem._likelihood.segments import Segments
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._selection.specification import Specification
 
-MAX_STATES = 256
-MAX_PARAMETERS = 13_000
+MAX_STATES = 1024
+MAX_PARAMETERS = 66_000
 MAX_CHANNELS = min(MAX_STATES, int(MAX_PARAMETERS**0.5))  # at order 1
 
 
@@ -49,7 +49,9 @@ def order_problem(structure: Structure, recording: Recording) -> str | None:
             f"{max(recording.lengths)}, and at least {order + 2} are needed. Lower the order."
         )
     # Each channel's equation, its covariances and its noise, with a few values to spare.
-    needed = channels * (order + 1) + structure.regressors + 3
+    # The default model's prior can stand in for the rows that other channels' lags would need.
+    lags = order if structure.signal.cautious else channels * order
+    needed = channels + lags + structure.regressors + 3
     usable = recording.observed * recording.trial_weight - order * len(recording.trials) * (
         recording.observed / sum(recording.lengths)
     )

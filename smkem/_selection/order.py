@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.tools import eval_measures
 
@@ -28,6 +29,7 @@ from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._selection.capacity import fit_problem
+from smkem._types import FloatArray
 
 _CRITERIA = ("aic", "bic", "hqic")
 # Criteria differ by whole units, so a rough ascent is enough.
@@ -94,22 +96,38 @@ def largest_order(structure: Structure, likelihood: Likelihood) -> int:
 def generous_order(likelihood: Likelihood, largest: int) -> OrderSelection:
     """One lag more than the plain VAR needs, and at most ``largest``.
 
-    With Bartlett's correction a needless lag adds a chi-squared variable of mean ``k^2`` to twice
-    the log-likelihood. A lag is needed if it adds ``k^2 + 2 k``. For two channels that is AIC. For
-    more it stays as many standard deviations above the mean, where AIC would take too few lags.
+    A needless lag's ``k^2`` partial correlations are independent and normal, and with Bartlett's
+    correction their squares add up to twice its gain in log-likelihood. Most links are absent, so
+    those between channels are weighted down to the variance of the ``k`` own ones. A lag is needed
+    if that sum is ``sqrt(2)`` standard deviations above its mean. For two channels this is AIC.
     """
     recording = likelihood.recording
     k, orders = recording.channels, np.arange(1, largest + 1)
     rows = recording.observed.mean() * recording.trial_weight * recording.distinct_share
     if not isinstance(likelihood, SpectralLikelihood):
         rows = max(rows - largest * len(recording.trials), rows / 2)
-    log_dets = log_dets_by_order(definite(likelihood.lagged_covariance(largest)), k)
-    gains = -(rows - k * orders[1:] - 1.5) * np.diff(log_dets) - k * (k + 2)
+    covariance = definite(likelihood.lagged_covariance(largest))
+    log_dets, squares = log_dets_by_order(covariance, k), _partial_correlations(covariance, k) ** 2
+    own = np.einsum("lii->l", squares) / np.maximum(squares.sum(axis=(1, 2)), 1e-300)
+    weight = 1 / np.sqrt(max(k - 1, 1))
+    ratios = -(rows - k * orders[1:] - 1.5) * np.diff(log_dets) * (own + weight * (1 - own))[1:]
+    gains = ratios - k * (1 + weight * (k - 1)) - 2 * np.sqrt(k * min(k, 2))
     needed = 1 + int(np.argmax(np.cumsum([0, *gains])))
     in_units = log_dets + 2 * np.log(recording.scaling.channel).sum()
     llf = -rows / 2 * (in_units + k * (1 + np.log(2 * np.pi)))
     sizes = k * (k * orders + recording.regressors) + k * (k + 1) // 2
     return OrderSelection(_criteria(llf, rows, sizes, True), min(needed + 1, largest))
+
+
+def _partial_correlations(covariance: FloatArray, k: int) -> FloatArray:
+    """By lag, between the forward and the backward errors, each whitened symmetrically."""
+    root = np.linalg.cholesky(covariance[k:, k:])
+    explained = linalg.solve_triangular(root, covariance[k:, :k], lower=True).reshape(-1, k, k)
+    gains = explained.swapaxes(1, 2) @ explained
+    values, vectors = np.linalg.eigh(covariance[:k, :k] - np.cumsum(gains, axis=0) + gains)
+    forward = (vectors / np.sqrt(np.abs(values))[:, None]) @ vectors.swapaxes(1, 2)
+    left, _, right = np.linalg.svd(np.einsum("lilj->lij", root.reshape(-1, k, len(explained), k)))
+    return np.asarray(left @ right @ explained @ forward)
 
 
 def _criteria(llf: Any, rows: float, sizes: Any, converged: Any) -> pd.DataFrame:

@@ -12,7 +12,6 @@ from smkem._components.indicators import IndicatedSignal, Indicators
 from smkem._components.signal import Signal
 from smkem._components.structure import Structure
 from smkem._components.trial_effects import TrialEffects
-from smkem._constants import CAUTIOUS_SIGMA_WEIGHT
 from smkem._likelihood.periodogram import Frequencies
 from smkem._likelihood.recording import Calendar, Recording
 from smkem._notes import Note, argument, option
@@ -183,7 +182,7 @@ class Specification:
         others = (*self.noise, *effects)
         structure = Structure(names, recording.regressors, signal.resolved(context), others)
         if any(isinstance(other, Colored) and other.cautious for other in others):
-            signal = replace(structure.signal, sigma_weight=CAUTIOUS_SIGMA_WEIGHT)
+            signal = replace(structure.signal, cautious=True, rows=max(recording.observed_rows, 1))
             structure = replace(structure, signal=signal)
         if not self.integrated and (self.is_filtered or not structure.is_white):
             return structure

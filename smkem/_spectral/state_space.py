@@ -20,7 +20,7 @@ from smkem._types import ComplexArray, FloatArray, IntArray
 # units) and eigenvalues of the correlation matrix are raised to these.
 _VARIANCE_FLOOR = 1e-20
 _CORRELATION_FLOOR = 1e-12
-_MAX_NEWTON_STEPS = 200
+_MAX_NEWTON_STEPS = 1000
 
 
 class Response:
@@ -65,27 +65,38 @@ class Predictor:
 
 
 def solve_predictor(
-    transition: FloatArray, loading: FloatArray, design: FloatArray, direct: FloatArray
+    transition: FloatArray,
+    loading: FloatArray,
+    design: FloatArray,
+    direct: FloatArray,
+    is_stable: bool = True,
 ) -> Predictor:
-    """Solve the filtering Riccati equation of a stable system by Newton's method (Hewer 1971).
+    """Solve the filtering Riccati equation by Newton's method (Hewer 1971).
 
     Every iterate is the true error covariance of a stable filter, and they fall monotonically. So
     this stays sound with a nearly singular ``D D'`` or a zero of the spectrum on the unit circle,
-    where solvers that split eigenvalues at the circle give up.
+    where solvers that split eigenvalues at the circle give up. Unless the ``transition`` is known
+    to be stable, steps of the Kalman filter come first, until the filter is.
     """
     direct_cov, cross_cov = direct @ direct.T, loading @ direct.T
-    error_cov = stationary_cov(transition, loading @ loading.T)
+    error_cov = (
+        stationary_cov(transition, loading @ loading.T) if is_stable else np.eye(len(loading))
+    )
     for _ in range(_MAX_NEWTON_STEPS):
         seen = design @ error_cov
         prediction_cov = seen @ design.T + direct_cov
         with_state = seen @ transition.T + cross_cov.T
         gain = np.asarray(np.linalg.solve(prediction_cov, with_state).T, dtype=np.float64)
         closed_loop, error_loading = transition - gain @ design, loading - gain @ direct
+        if not is_stable and np.abs(np.linalg.eigvals(closed_loop)).max() >= 1:
+            error_cov = closed_loop @ error_cov @ closed_loop.T + error_loading @ error_loading.T
+            continue
         previous = error_cov
         error_cov = stationary_cov(closed_loop, error_loading @ error_loading.T)
         fall = design @ (previous - error_cov) @ design.T
-        if np.trace(np.linalg.solve(prediction_cov, fall)) < 1e-13:
+        if is_stable and np.trace(np.linalg.solve(prediction_cov, fall)) < 1e-13:
             return Predictor(design, gain, closed_loop, error_loading, error_cov)
+        is_stable = True
     raise np.linalg.LinAlgError("The Riccati equation did not converge.")
 
 
@@ -137,27 +148,23 @@ class StateSpace:
         return self._predictor_on(self._unknown_states(kept), list(kept))
 
     def _predictor_on(self, states: IntArray, kept: list[int]) -> Predictor:
+        transition = self.transition[states][:, states]
         return solve_predictor(
-            self.transition[states][:, states],
+            transition,
             self.gain[states] @ self.factor,
             self.design[kept][:, states],
             self.factor[kept],
+            not self.is_var or np.abs(np.linalg.eigvals(transition)).max() < 1 - 1e-6,
         )
 
     def _unknown_states(self, kept: Sequence[int]) -> IntArray:
         """Return states that carry all of the predictor's error.
 
         In a VAR the past of the kept channels is known exactly, which leaves p states for each
-        channel left out. Newton's method needs that block to be stable on its own.
+        channel left out.
         """
         states = np.arange(len(self.transition))
-        if self.is_var:
-            left_out = np.ones(self.k, dtype=bool)
-            left_out[list(kept)] = False
-            hidden = states[left_out[states % self.k]]
-            if np.abs(np.linalg.eigvals(self.transition[hidden][:, hidden])).max() < 1 - 1e-6:
-                return hidden
-        return states
+        return states[~np.isin(states % self.k, kept)] if self.is_var else states
 
     def marginal(self, kept: Sequence[int]) -> "StateSpace":
         """Return the form of the ``kept`` channels alone, in the order given."""

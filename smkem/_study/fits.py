@@ -11,6 +11,7 @@ import numpy as np
 from smkem._checks import listing
 from smkem._components.base import Component
 from smkem._inference import delta_method
+from smkem._likelihood.information import Spectra
 from smkem._model import NoisyVARResults
 from smkem._model.effect_sizes import theta_cov
 from smkem._model.setup import Setup
@@ -169,7 +170,7 @@ def _levels(setup: Setup, theta: FloatArray) -> FloatArray:
         signal, *sources = (
             2
             * np.ptp(band)
-            * np.einsum("fii->i", at.spectrum(part, freqs).density).real
+            * np.einsum("fii->i", Spectra.of(at, [part], freqs).density).real
             / len(freqs)
             for part in (setup.structure.parts[0], *setup.structure.noise_parts)
         )

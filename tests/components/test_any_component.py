@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from smkem import NoisyVAR, NoisyVARResults
-from smkem._likelihood.information import regular_inverse, total_density
+from smkem._likelihood.information import Spectra, regular_inverse
 from smkem.noise import Blocks, Colored, Common, Component, Line, Parameter, Peak, White
 
 pytestmark = pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
@@ -77,7 +77,7 @@ def stated_autocovariances(model, params, lags):
     """Of the noise, in the data's units: the Fourier transform of the components' own spectra."""
     setup, count = model._setup, 4096
     parameters, freqs = setup.parameters(params), (np.arange(count) + 0.5) / (2 * count)
-    density = sum(parameters.spectrum(part, freqs).density for part in setup.structure.noise_parts)
+    density = Spectra.of(parameters, setup.structure.noise_parts, freqs).density
     waves = np.exp(2j * np.pi * np.outer(np.arange(lags), freqs))
     return setup.recording.scaling.cov(np.tensordot(waves, density, 1).real / count)
 
@@ -124,7 +124,9 @@ def test_the_blocks_have_the_stated_spectrum(name):
     _, model, params = setting(name)
     parameters, freqs = model._setup.parameters(params), np.linspace(0, 0.5, 21)
     for part, blocks in zip(parameters.structure.parts, parameters.blocks, strict=True):
-        assert_allclose(parameters.spectrum(part, freqs).density, blocks.spectrum(freqs), atol=1e-9)
+        assert_allclose(
+            Spectra.of(parameters, [part], freqs).density, blocks.spectrum(freqs), atol=1e-9
+        )
 
 
 @every_sum
@@ -142,7 +144,7 @@ def test_the_spectral_score_and_information_equal_differences(name, lengths, mon
     assert_allclose(evaluation.gradient, numeric, atol=1e-6 * np.abs(numeric).max())
 
     def density(at):
-        return total_density(sample.spectra(at))
+        return sample.spectra(at).density
 
     slopes = regular_inverse(density(parameters)) @ [
         (density(a) - density(b)) / 2e-5 for a, b in ends

@@ -6,12 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from smkem._components.structure import Parameters, Structure
-from smkem._likelihood.information import (
-    channel_power,
-    regular_inverse,
-    spectral_information,
-    total_density,
-)
+from smkem._likelihood.information import Spectra, regular_inverse
 from smkem._likelihood.interface import Evaluation, block_toeplitz, held_intercepts
 from smkem._likelihood.kalman import estep
 from smkem._likelihood.kalman.batches import Batch, group_by_pattern, make_batches
@@ -84,12 +79,12 @@ class ExactSample:
         # A line is seen anew in each trial, and each time that its phase is forgotten.
         looks = [self.trials * self.weight + 2 * width * self.nobs for _, width in lines]
         weights = np.array([0, *np.full(count, self.nobs / (2 * count)), *looks])
-        spectra = [(part, parameters.spectrum(part, freqs)) for part in structure.parts]
-        density = total_density(spectra)
+        spectra = Spectra.of(parameters, structure.parts, freqs)
+        density = spectra.density
         inverse = regular_inverse(density)
         # Frequency zero serves the mean alone. Near a unit root rounding spoils it for the rest.
         weighted = np.concatenate([inverse[1:2], inverse[1:]])
-        information = spectral_information(structure.size, spectra, weighted, weights)
+        information = spectra.information(weighted, weights)
         if structure.signal.integrated:
             self._match_moments(information, parameters, freqs[1 : count + 1])
         if structure.regressors:
@@ -107,8 +102,7 @@ class ExactSample:
         """Standardized channels have unit power."""
         parameters, structure = evaluation.parameters, evaluation.parameters.structure
         parts = [part for part in structure.noise_parts if not part.component.lines]
-        spectra = [(part, parameters.spectrum(part, _NODES)) for part in parts]
-        return channel_power(structure, spectra, _WIDTHS)
+        return Spectra.of(parameters, parts, _NODES).noise_power(_WIDTHS)
 
     def _match_moments(self, information: FloatArray, at: Parameters, freqs: FloatArray) -> None:
         """What an integrated signal's levels tell depends on the path that they happened to take.

@@ -13,7 +13,7 @@ from scipy.signal.windows import tukey
 
 from smkem._components.structure import Parameters
 from smkem._constants import BLOCK_TAPER, CYCLES_PER_BLOCK, FEWEST_BLOCKS
-from smkem._likelihood.information import adjoint, spectral_gradient, total_density
+from smkem._likelihood.information import adjoint
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._types import FloatArray
 
@@ -36,7 +36,7 @@ def outer_product(likelihood: SpectralLikelihood, parameters: Parameters) -> Flo
         rest = group - sinusoids @ (np.linalg.pinv(sinusoids, 1e-6) @ group)
         taper = tukey(length + 2, BLOCK_TAPER)[1:-1]
         spectra = sample.spectra(parameters, fft.rfftfreq(length)[used])
-        values, vectors = np.linalg.eigh(total_density(spectra))
+        values, vectors = np.linalg.eigh(spectra.density)
         whiten = (vectors / np.sqrt(values)[:, None]) @ adjoint(vectors)
         waves = fft.rfft(rest * taper[:, None], axis=1)
         waves[:, used] = np.einsum("fij,nfj->nfi", whiten, waves[:, used])
@@ -51,7 +51,7 @@ def outer_product(likelihood: SpectralLikelihood, parameters: Parameters) -> Flo
                 alone = np.pad(piece[start:stop], ((start, length - stop), (0, 0)))
                 own = whiten @ fft.rfft(alone, axis=0)[used, :, None]
                 pairs = own @ adjoint(earlier + own / 2)
-                score[block] = spectral_gradient(size, spectra, pairs + adjoint(pairs))
+                score[block] = spectra.gradient(pairs + adjoint(pairs))
                 earlier += own
         # Each block is expected to hold its share of the taper's weight.
         shares = np.add.reduceat(taper**2, edges[:-1]) / (taper**2).sum()
