@@ -3,44 +3,75 @@
 import argparse
 import json
 import math
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from smkem._cli import file_options
-from smkem._cli.terminal import (
-    add_out,
-    add_seed,
-    complain,
-    paragraph,
-    positive_number,
-    printable,
-    whole_number,
-)
+from smkem._cli import terminal
+from smkem._cli.terminal import paragraph, positive_number, whole_number
+from smkem._report.output import check_destination
 
 if TYPE_CHECKING:
-    from smkem._files import FileData
+    from smkem._files import ReadOptions
     from smkem._report.analysis import Analysis
     from smkem._report.report import Report
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+_SEVERAL = {"nargs": "+", "action": "extend", "default": []}
+_COLUMNS = _SEVERAL | {"metavar": "COLUMN"}
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE [options]"
     parser.epilog = "Give several columns with spaces or commas between them, after FILE."
     add = parser.add_argument
-    file_options.add_file(parser)
-    add_out(add, "smkem-report", "the report and tables")
+    kinds = (
+        "a table (CSV, workbook, Stata, Parquet, Feather), arrays (NumPy, MATLAB) "
+        "or a recording (FIF, EDF, BDF, BrainVision, EEGLAB)"
+    )
+    add("file", type=Path, metavar="FILE", help=kinds)
+    terminal.add_out(add, "smkem-report", "the report and tables")
     add("--json", action="store_true", help="print the result as JSON instead of words")
-    file_options.add_data_options(parser.add_argument_group("choosing the data"))
+    _add_data_options(parser.add_argument_group("choosing the data"))
     _add_model_options(parser.add_argument_group("the model"))
     _add_economic_options(parser.add_argument_group("economic series"))
     _add_study_options(parser.add_argument_group("conditions and time"))
-    file_options.add_file_options(parser.add_argument_group("reading an ambiguous file"))
+    _add_file_options(parser.add_argument_group("reading an ambiguous file"))
+
+
+def _add_data_options(group: Any) -> None:
+    add = group.add_argument
+    add("--columns", **_COLUMNS, help="the channels (default: every measurement in the file)")
+    add("--exclude", **_COLUMNS, help="columns to leave out")
+    add(
+        "--where",
+        **_SEVERAL,
+        metavar="COLUMN=VALUE",
+        help="use only the rows or epochs with this value, or with one of A,B",
+    )
+    times = group.add_mutually_exclusive_group().add_argument
+    times("--time", metavar="COLUMN", help="the column of dates or times (default: detected)")
+    times(
+        "--no-time", action="store_true", help="take the rows as equal steps, whatever their dates"
+    )
+    units = group.add_mutually_exclusive_group().add_argument
+    units("--trial", metavar="COLUMN", help="the column that tells trials apart")
+    units("--entity", metavar="COLUMN", help="the column that tells a panel's units apart")
+    add("--start", metavar="TIME", help="the first time to use, such as 1960Q2")
+    add("--end", metavar="TIME", help="the last time to use")
+    optional = {"nargs": "*", "action": "extend", "metavar": "COLUMN"}
+    add("--log", **optional, help="take natural logs of these columns, or of every channel")
+    add("--diff", **optional, help="then take first differences of these, or of every channel")
+    add(
+        "--apply-codes",
+        action="store_const",
+        const=True,
+        help="transform each series as the file's row of codes says (FRED-MD)",
+    )
 
 
 def _add_model_options(group: Any) -> None:
     add = group.add_argument
-    several = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add("--order", type=whole_number(1), metavar="P", help="lags (default: chosen from the data)")
     add("--fs", type=positive_number(), metavar="HZ", help="sampling rate")
     add(
@@ -49,11 +80,12 @@ def _add_model_options(group: Any) -> None:
         default="c",
         help="no mean, a constant mean (default), or a constant and a linear trend",
     )
-    add("--exog", **several, help="regressors for the mean, such as seasonal dummies")
-    add("--noiseless", **several, help="channels that were measured exactly")
+    add("--exog", **_COLUMNS, help="regressors for the mean, such as seasonal dummies")
+    add("--noiseless", **_COLUMNS, help="channels that were measured exactly")
     add(
         "--max-noise",
-        **several | {"metavar": "SHARE"},
+        **_SEVERAL,
+        metavar="SHARE",
         help="the largest share of a channel's variance that may be noise, or NAME=SHARE for "
         "each of some channels (default: 0.9, or no bound with --order)",
     )
@@ -137,7 +169,7 @@ def _add_model_options(group: Any) -> None:
         help="say how much noise would explain each link away (default: for short series)",
     )
     add("--draws", type=whole_number(20), metavar="N", help="draws behind the bands")
-    add_seed(add, "random draws")
+    terminal.add_seed(add, "random draws")
     add("--jobs", type=_jobs, metavar="N", help="processes to use, or -1 for one a core")
 
 
@@ -169,9 +201,7 @@ def _add_economic_options(group: Any) -> None:
     )
     add(
         "--aggregation",
-        nargs="+",
-        action="extend",
-        default=[],
+        **_SEVERAL,
         metavar="COLUMN=KIND",
         help="a series that is seen only as the mean, sum or last of the rows since its last value",
     )
@@ -187,6 +217,32 @@ def _add_study_options(group: Any) -> None:
         metavar="N",
         help="points from one window to the next (default: a quarter of a window)",
     )
+
+
+def _add_file_options(group: Any) -> None:
+    add = group.add_argument
+    add("--sheet", metavar="NAME", help="the worksheet of a workbook")
+    add("--variable", metavar="NAME", help="the array in a .npz or .mat file")
+    add("--axes", metavar="ORDER", help="an array's axes, such as trial,channel,time")
+    add("--names", **_SEVERAL, metavar="NAME", help="a name for each column of the file")
+    add(
+        "--layout",
+        choices=["columns", "rows", "long"],
+        help="a series is a column, a row, or one value a row (default: detected)",
+    )
+    add("--series", **_COLUMNS, help="the labels that name the series in rows")
+    add("--value", metavar="COLUMN", help="the column of values in a table with one value a row")
+    add("--header-row", type=whole_number(0), metavar="N", help="the row of names; 0 for none")
+    add("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, 'tab' or 'space'")
+    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
+    add("--missing", **_SEVERAL, metavar="CODE", help="further codes for a gap, such as -999")
+    add("--empty-rows", choices=["gap", "skip"], help="what they mean if there is no time column")
+    dates = group.add_mutually_exclusive_group().add_argument
+    order = {"dest": "day_first", "action": "store_const"}
+    dates("--day-first", **order, const=True, help="01/02/2024 is 1 February")
+    dates("--month-first", **order, const=False, help="01/02/2024 is 2 January")
+    dates("--date-format", metavar="FORMAT", help="strftime codes, such as %%d.%%m.%%Y")
 
 
 class _Band(argparse.Action):
@@ -215,17 +271,24 @@ def _jobs(text: str) -> int:
     return -1 if text == "-1" else whole_number(1)(text)
 
 
-def _options(kind: Any, args: argparse.Namespace) -> Any:
-    return kind(**{field.name: getattr(args, field.name) for field in fields(kind)})
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITERS.get(text, text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return delimiter
+
+
+def _decimal(text: str) -> str:
+    if text not in _DECIMALS:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither 'point' nor 'comma'")
+    return _DECIMALS[text]
 
 
 def _show(lines: list[str]) -> None:
-    print(printable("\n".join(lines)), flush=True)
+    print(terminal.printable("\n".join(lines)), flush=True)
 
 
 def run(args: argparse.Namespace) -> int:
-    from smkem._report.output import check_destination, report_files
-
     if args.step is not None and args.window is None:
         raise ValueError("--step is the step between moving windows, so it needs --window.")
     if args.shared_noise and args.noise not in (None, "white"):
@@ -235,41 +298,54 @@ def run(args: argparse.Namespace) -> int:
         )
     if not args.file.exists():
         raise ValueError(f"{args.file} does not exist.")
-    files = report_files(compares=args.by is not None, rolls=args.window is not None)
-    check_destination(args.out, files, [args.file])
+    names = ["report.html", "links.csv", "spectra.csv", "denoised.csv"]
+    names += ["comparison.csv", "comparison_spectra.csv"] * (args.by is not None)
+    names += ["windows.csv"] * (args.window is not None)
+    check_destination(args.out, names, [args.file])
 
-    notes: list[str] = []
-    conditions = {"": file_options.read(args, notes)} if args.by is None else _two(args, notes)
+    from smkem._files import ReadOptions
+
+    given = {name: getattr(args, name) for name in vars(ReadOptions())}
+    options, notes = ReadOptions(**given | {"trial": args.trial or args.entity}), list[str]()
+    conditions = _read(args, options, notes)
     if not args.json:
         # Before the fit, so that a misreading can be stopped without waiting for it.
-        names = next(iter(conditions.values())).names
-        channels = paragraph(f"Channels of {args.file.name}: {', '.join(names)}")
-        _show([channels, *(paragraph(note, "  ") for note in notes), ""])
+        channels = ", ".join(next(iter(conditions.values())).names)
+        heading = paragraph(f"Channels of {args.file.name}: {channels}")
+        _show([heading, *(paragraph(note, "  ") for note in notes), ""])
 
     from smkem._report.advice import collected_warnings
-    from smkem._report.options import FitOptions
+    from smkem._report.analysis import analyse
     from smkem._report.report import Report
-    from smkem._report.study import run_study
 
     with collected_warnings() as notices:
-        study = run_study(conditions, _options(FitOptions, args))
-        report = Report(args.file, file_options.read_options(args), study, notes, notices)
-        report.write(args.out)
+        report = Report(args, options, *analyse(conditions, args), notes, notices)
+        report.write()
 
     if args.json:
-        print(json.dumps(report.as_json(args.out), indent=2, allow_nan=False))
+        answer = report.as_json([args.out / name for name in names])
+        print(json.dumps(answer, indent=2, allow_nan=False))
     else:
-        _show(_in_words(report, args.out))
+        tables = paragraph(f"Tables: {', '.join(names[1:])} in the same folder")
+        _show([*_in_words(report), f"Report: {args.out / names[0]}", tables])
     for notice in notices:
-        complain("warning", notice.message)
+        terminal.complain("warning", notice.message)
     return 0
 
 
-def _two(args: argparse.Namespace, notes: list[str]) -> dict[str, "FileData"]:
+def _read(args: argparse.Namespace, options: "ReadOptions", notes: list[str]) -> dict[str, Any]:
+    """The data of the two conditions of ``--by``, or else all of it under an empty name."""
     from smkem._checks import listing
-    from smkem._files import read_conditions
+    from smkem._files import read_conditions, read_file
 
-    conditions = read_conditions(args.file, file_options.read_options(args), args.by, notes)
+    if args.by is None:
+        data = read_file(args.file, options, notes)
+        if len(data.names) < 2:
+            raise ValueError(
+                f"Links need two channels, and only {data.names[0]!r} was found. {' '.join(notes)}"
+            )
+        return {"": data}
+    conditions = read_conditions(args.file, options, args.by, notes)
     if len(conditions) > 2:
         first, second, *_ = conditions
         raise ValueError(
@@ -279,20 +355,14 @@ def _two(args: argparse.Namespace, notes: list[str]) -> dict[str, "FileData"]:
     return conditions
 
 
-def _in_words(report: "Report", folder: Path) -> list[str]:
-    lines, comparison = [], report.study.comparison
-    for name, analysis in report.study.analyses.items():
+def _in_words(report: "Report") -> list[str]:
+    lines, comparison = [], report.comparison
+    for name, analysis in report.analyses.items():
         lines += [f"== {name} ==", ""] * bool(name) + _analysis_in_words(analysis)
     if comparison is not None:
-        lines += ["== {} against {} ==".format(*comparison.labels), ""]
-        lines += [str(comparison), ""]
-    missing = {a.bands_note for a in report.study.analyses.values() if a.bands is None}
-    return [
-        *lines,
-        *map(paragraph, sorted(missing)),
-        f"Report: {folder / report.files[0]}",
-        paragraph(f"Tables: {', '.join(report.files[1:])} in the same folder"),
-    ]
+        lines += ["== {} against {} ==".format(*comparison.labels), "", str(comparison), ""]
+    missing = {each.bands_note for each in report.analyses.values() if each.bands is None}
+    return [*lines, *map(paragraph, sorted(missing))]
 
 
 def _analysis_in_words(analysis: "Analysis") -> list[str]:

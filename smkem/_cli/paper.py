@@ -12,8 +12,8 @@ from smkem._report.output import check_destination, staged_folder
 if TYPE_CHECKING:
     import pandas as pd
 
-    from smkem.paper._bootstrap import BootstrapResults
     from smkem.paper._experiments import Comparison
+    from smkem.paper._kem import BootstrapResults
 
 _TABLES = ("claims", "peaks", "estimators", "bootstrap")
 _FILES = [
@@ -37,10 +37,11 @@ def run(args: argparse.Namespace) -> int:
     check_destination(args.out, _FILES)
 
     import numpy as np
+    import pandas as pd
 
     from smkem import theory
     from smkem._parallel import one_blas_thread
-    from smkem.paper import _experiments, _figures
+    from smkem.paper import _experiments
 
     sizes = _experiments.QUICK if args.quick else _experiments.FULL
     seeds = np.random.SeedSequence(args.seed).spawn(4)
@@ -51,24 +52,34 @@ def run(args: argparse.Namespace) -> int:
         first, third = _experiments.var_figures("paper AR(1)", sizes, seeds[0], with_hoy=True)
         second, fourth = _experiments.var_figures("paper AR(2)", sizes, seeds[1], with_hoy=False)
         _announce(3, "Comparing the estimators on fresh data")
-        estimators = _experiments.estimator_study(sizes, seeds[2], progress=None)
+        estimators = _experiments.estimator_study(sizes, seeds[2])
         _announce(4, "Figures 5 to 7: the neural model and its bootstrap")
-        fifth, sixth, bootstrap = _experiments.neural_figures(sizes, seeds[3], progress=None)
+        fifth, sixth, bootstrap = _experiments.neural_figures(sizes, seeds[3])
 
     _announce(5, "Drawing")
     comparisons = dict(enumerate([first, second, third, fourth, fifth, sixth], start=1))
-    peaks = _experiments.peaks(comparisons)
-    tables = (claims, peaks, estimators, _bootstrap_table(bootstrap))
+    curves = {number: comparison.table() for number, comparison in comparisons.items()}
+    peaks = {n: pd.DataFrame({"peak": t.max(), "frequency": t.idxmax()}) for n, t in curves.items()}
+    quantities = {
+        "resamples": len(bootstrap.peaks),
+        "peak_difference": bootstrap.difference,
+        "lower": bootstrap.interval[0],
+        "upper": bootstrap.interval[1],
+        "fixed_smoother_lower": bootstrap.fixed_smoother_interval[0],
+        "fixed_smoother_upper": bootstrap.fixed_smoother_interval[1],
+        "t_statistic": bootstrap.t_statistic,
+    }
+    resampled = pd.Series(quantities, name="value", dtype=object).rename_axis("quantity")
+    tables = (claims, pd.concat(peaks, names=["figure"]), estimators, resampled)
     summary = _summary(comparisons, bootstrap, claims, args.quick)
     dpi = 100 if args.quick else 150
     with staged_folder(args.out) as folder:
         for number, comparison in comparisons.items():
-            figure = _figures.draw_comparison(number, comparison)
+            figure = _experiments.draw_comparison(number, comparison)
             figure.savefig(folder / f"figure{number}.png", dpi=dpi)
-            curves = comparison.table()
-            curves.columns = ["{}_{}_to_{}".format(*column) for column in curves.columns]
-            curves.to_csv(folder / f"figure{number}.csv")
-        _figures.draw_bootstrap(7, bootstrap).savefig(folder / "figure7.png", dpi=dpi)
+            names = ["{}_{}_to_{}".format(*column) for column in curves[number].columns]
+            curves[number].set_axis(names, axis=1).to_csv(folder / f"figure{number}.csv")
+        _experiments.draw_bootstrap(bootstrap).savefig(folder / "figure7.png", dpi=dpi)
         bootstrap.spectra.to_csv(folder / "figure7.csv")
         for name, table in zip(_TABLES, tables, strict=True):
             table.to_csv(folder / f"{name}.csv")
@@ -79,21 +90,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _announce(step: int, what: str) -> None:
     print(f"[{step}/5] {what}", file=sys.stderr, flush=True)
-
-
-def _bootstrap_table(bootstrap: BootstrapResults) -> pd.Series:
-    import pandas as pd
-
-    values = {
-        "resamples": len(bootstrap.peaks),
-        "peak_difference": bootstrap.difference,
-        "lower": bootstrap.interval[0],
-        "upper": bootstrap.interval[1],
-        "fixed_smoother_lower": bootstrap.fixed_smoother_interval[0],
-        "fixed_smoother_upper": bootstrap.fixed_smoother_interval[1],
-        "t_statistic": bootstrap.t_statistic,
-    }
-    return pd.Series(values, name="value", dtype=object).rename_axis("quantity")
 
 
 def _summary(

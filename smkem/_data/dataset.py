@@ -1,9 +1,9 @@
 """Checked, labelled trials."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
@@ -12,18 +12,20 @@ import pandas as pd
 
 from smkem._checks import channel_positions, listing, sampling_rate
 from smkem._data import times as timing
-from smkem._data.calendar import first_tick, seasons_of
-from smkem._data.frames import has_key, is_default_index
-from smkem._data.input_trials import InputTrials
-from smkem._data.layout import Layout, stacked
-from smkem._data.orientation import check_orientation
-from smkem._data.other_frames import as_pandas
+from smkem._data.frames import as_pandas, is_default_index, own_key
+from smkem._data.layout import InputTrials, Layout, stacked
 from smkem._data.preprocessing import Preprocessing
-from smkem._data.reading import read, with_columns
-from smkem._data.regressors import aligned, check_labels, read_exog
-from smkem._data.steps import Step
+from smkem._data.reading import (
+    aligned,
+    check_labels,
+    check_orientation,
+    read,
+    read_exog,
+    with_columns,
+)
+from smkem._data.steps import Step, first_tick, seasons_of
 from smkem._data.times import TimeGrid
-from smkem._data.values import Values, find_infinity, read_only, spread
+from smkem._data.values import Values, chunks, numbered, read_only, spread
 from smkem._notes import Note
 from smkem._types import Channels, FloatArray
 
@@ -107,9 +109,12 @@ class Dataset:
 
     def worded(self, message: str) -> str:
         """A message about a panel speaks of units."""
-        if self.is_panel and isinstance(message, Note):
-            return Note(_of_units(message.template), *message.remedies, **message.figures)
-        return _of_units(message) if self.is_panel else message
+        if not self.is_panel:
+            return message
+        of_units = partial(re.sub, r"(?<!')\btrial(?=s?\b(?!=))", "unit")
+        if isinstance(message, Note):
+            return Note(of_units(message.template), *message.remedies, **message.figures)
+        return of_units(message)
 
     @property
     def passband(self) -> tuple[float, float] | None:
@@ -197,18 +202,6 @@ class Dataset:
         """Positions of one channel or several. Integers are positions if no name is a number."""
         return channel_positions(self.names, names, argument, allow_none=True)
 
-    def select(self, trial: int) -> "Dataset":
-        """The trial at this position, as a single series."""
-        return replace(
-            self,
-            trials=(self.trials[trial],),
-            exog=self.exog and (self.exog[trial],),
-            trial_labels=(self.trial_labels[trial],),
-            times=(self.times[trial],),
-            layout=self.layout.of_trial(trial, self.times[trial]),
-            preprocessing=replace(self.preprocessing, distinct_share=1.0),
-        )
-
     def conform(self, endog: Any, exog: Any = None) -> "Dataset":
         """Other data with the same channels and regressors."""
         source = self._read_alike(endog)
@@ -246,15 +239,8 @@ class Dataset:
         # With several channels, a bare vector can only be one row.
         if len(self.names) > 1 and isinstance(endog, np.ndarray) and endog.ndim == 1:
             endog = endog[None] if len(endog) == len(self.names) else endog
-        is_pandas = isinstance(endog, pd.DataFrame | pd.Series)
-        keys = [
-            k if is_pandas and has_key(endog, k) else None for k in (self.trial_key, self.time_key)
-        ]
-        source = read(endog, "endog", *keys)
-        # Data without names of its own can be followed by any names, in the same order.
-        unnamed = not self.use_pandas and set(source.names or ()) != set(self.names)
-        names = None if unnamed else self.names
-        return with_columns(source, names, len(self.names), "the model's data")
+        source = read(endog, "endog", own_key(endog, self.trial_key), own_key(endog, self.time_key))
+        return with_columns(source, self.names, "the model's data", is_named=self.use_pandas)
 
     def _check_exog_given(self, exog: Any, rows: str) -> None:
         if exog is None and self.exog is not None:
@@ -265,19 +251,15 @@ class Dataset:
             raise ValueError("The model has no regressors. Leave exog out.")
 
     def _with_own_exog(self, source: InputTrials) -> InputTrials:
-        width = len(self.exog_names)
-        unnamed = self.exog_names == _numbered("x", width)
-        names = (
-            None if unnamed and set(source.names or ()) != set(self.exog_names) else self.exog_names
-        )
-        return with_columns(source, names, width, "the model's exog")
+        is_named = list(self.exog_names) != numbered(len(self.exog_names), "x")
+        return with_columns(source, self.exog_names, "the model's exog", is_named=is_named)
 
     def _alike(self, source: InputTrials, grid: TimeGrid, exog: Any) -> "Dataset":
         self._check_exog_given(exog, "the new data too")
         regressors = None if exog is None else self._with_own_exog(read_exog(exog, source))
-        fs = _sampling_rate(self.fs, source)
-        new = _assemble(source, grid, self.names, fs, regressors, self.exog_names)
-        return replace(new, has_entities=self.has_entities)
+        return _assemble(
+            source, grid, _sampling_rate(self.fs, source), regressors, self.has_entities
+        )
 
     def _following(self, source: InputTrials, exog: Any) -> "Dataset":
         if len(self.trials) > 1 or len(source.trials) > 1:
@@ -285,17 +267,16 @@ class Dataset:
                 "Only a single series can be continued, and only by a single series. "
                 "For other trials, use apply."
             )
-        own, labels = self.times[0], source.times and source.times[0]
-        if labels is None:
-            grid = source.grid()
-        elif self._continues_by_label(source, labels):
-            return self._alike(source, timing.place_after(own, self.step, labels), exog)
-        else:
-            grid = source.grid()
+        labels = source.times and source.times[0]
+        if labels is not None and self._continues_by_label(source, labels):
+            return self._alike(source, timing.place_after(self.times[0], self.step, labels), exog)
+        grid = source.grid()
         times = self.future_index(0, len(grid.times[0]))
-        if exog is not None and labels is None and self.use_pandas:
-            source = replace(source, times=(times,))
-        new = self._alike(source, grid if labels is not None else _on(times, self.step), exog)
+        if labels is None:
+            grid = TimeGrid(self.step, (times,), (None,))
+            if exog is not None and self.use_pandas:
+                source = replace(source, times=(times,))
+        new = self._alike(source, grid, exog)
         has_row_names = labels is None and source.index is not None
         layout = new.layout if has_row_names else self.layout.of_trial(0, times)
         return replace(new, times=(times,), step=self.step, layout=layout)
@@ -349,10 +330,6 @@ class Dataset:
         )
 
 
-def _of_units(message: str) -> str:
-    return re.sub(r"(?<!')\btrial(?=s?\b(?!=))", "unit", message)
-
-
 def prepare(
     endog: Any,
     *,
@@ -363,35 +340,19 @@ def prepare(
     time: Hashable = None,
 ) -> Dataset:
     """Read the user's data and check its form. ``check_estimable`` checks its content."""
-    if entity is None:
-        dataset = _prepared(endog, fs, trial, time, exog)
-        return dataset if time is None else replace(dataset, has_entities=dataset.fs is None)
-    if trial is not None:
+    if entity is not None and trial is not None:
         raise ValueError("entity and trial are the same argument. Pass one of them.")
-    try:
-        return replace(_prepared(endog, fs, entity, time, exog), has_entities=True)
-    except ValueError as error:
-        raise ValueError(_of_units(str(error).replace("trial=", "entity="))) from None
-
-
-def _prepared(endog: Any, fs: float | None, trial: Hashable, time: Hashable, exog: Any) -> Dataset:
-    source = read(endog, "endog", trial, time)
+    option, key = ("trial", trial) if entity is None else ("entity", entity)
+    source = read(endog, "endog", key, time, option)
     check_orientation(source)
-    names = source.names or _numbered("y", source.trials[0].shape[1])
+    names = source.names or tuple(numbered(source.trials[0].shape[1]))
     grid, fs = source.grid(), _sampling_rate(fs, source)
-    if exog is None:
-        return _assemble(source, grid, names, fs, None, ())
-    regressors = read_exog(exog, source)
-    exog_names = regressors.names or _numbered("x", regressors.trials[0].shape[1])
-    return _assemble(source, grid, names, fs, regressors, exog_names)
-
-
-def _on(times: pd.Index, step: Step) -> TimeGrid:
-    return TimeGrid(step, (times,), (None,))
-
-
-def _numbered(prefix: str, count: int) -> tuple[Hashable, ...]:
-    return tuple(f"{prefix}{number}" for number in range(1, count + 1))
+    regressors = None if exog is None else read_exog(exog, source)
+    if regressors is not None and regressors.names is None:
+        width = regressors.trials[0].shape[1]
+        regressors = replace(regressors, names=tuple(numbered(width, "x")))
+    has_entities = entity is not None or (time is not None and fs is None)
+    return _assemble(replace(source, names=names), grid, fs, regressors, has_entities)
 
 
 def _sampling_rate(fs: Any, source: InputTrials) -> float | None:
@@ -406,26 +367,24 @@ def _sampling_rate(fs: Any, source: InputTrials) -> float | None:
 
 
 def _assemble(
-    source: InputTrials,
-    grid: TimeGrid,
-    names: tuple[Hashable, ...],
-    fs: float | None,
-    exog: InputTrials | None,
-    exog_names: Sequence[Hashable],
+    source: InputTrials, grid: TimeGrid, fs: float | None, exog: InputTrials | None, is_panel: bool
 ) -> Dataset:
+    names, exog_names = source.names or (), (exog and exog.names) or ()
     trials = tuple(spread(*pair) for pair in zip(source.trials, grid.rows, strict=True))
-    if infinity := find_infinity(trials):
-        trial, row, column = infinity
-        raise ValueError(
-            f"Channel {names[column]!r} is infinite at {grid.times[trial][row]} in "
-            f"{source.subject(trial)}. Correct the value, or mark it as a gap with NaN."
-        )
+    for trial, values in enumerate(trials):
+        for start, chunk in chunks(values):
+            if np.isinf(chunk).any():
+                row, column = np.argwhere(np.isinf(chunk))[0]
+                raise ValueError(
+                    f"Channel {names[column]!r} is infinite at {grid.times[trial][start + row]} in "
+                    f"{source.subject(trial)}. Correct the value, or mark it as a gap with NaN."
+                )
     return Dataset(
         trials=trials,
         names=names,
         fs=fs,
-        exog=None if exog is None else aligned(exog, tuple(exog_names), source, grid),
-        exog_names=tuple(exog_names),
+        exog=None if exog is None else aligned(exog, exog_names, source, grid),
+        exog_names=exog_names,
         trial_labels=source.labels,
         times=grid.times,
         step=grid.step,
@@ -433,4 +392,5 @@ def _assemble(
         trial_key=source.trial_key,
         preprocessing=source.preprocessing,
         time_key=source.time_key,
+        has_entities=is_panel,
     )

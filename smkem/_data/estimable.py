@@ -6,7 +6,6 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._data.dataset import Dataset
-from smkem._data.lagged_copies import check_no_lagged_copy
 from smkem._data.values import blocks, chunks
 from smkem._notes import DROP_IT, DROP_ONE, DROP_THEM, Note
 from smkem._types import FloatArray
@@ -19,6 +18,10 @@ _SPARE_ROWS = 5
 _SEARCH_SETS = 100
 _SEARCH_ROWS = 10**6
 
+# A year of weekly data would be 52, but the search costs the square of this.
+_LONGEST_LAG = 24
+_WINDOWS = 400
+
 
 def check_estimable(dataset: Dataset) -> None:
     """Refuse empty, constant, duplicated and collinear channels, whatever their units."""
@@ -28,29 +31,18 @@ def check_estimable(dataset: Dataset) -> None:
             "channels. Pass a longer series, with time along the rows and channels as columns."
         )
     centre, scale = _varying_channels(dataset)
-    channels = _Standardised(dataset, centre, scale)
-    group = channels.dependent_group()
-    if not group:
-        check_no_lagged_copy(dataset)
-        return
-    names = listing((dataset.names[channel] for channel in group), limit=30)
-    if len(group) == 2:
+    if group := _Standardised(dataset, centre, scale).dependent_group():
+        fault = (
+            "duplicates, up to scale and offset (perfectly collinear)"
+            if len(group) == 2
+            else "collinear: one is a linear combination of the others, as with a total and its "
+            "parts or an average reference"
+        )
+        names = listing((dataset.names[channel] for channel in group), limit=30)
         raise ValueError(
-            Note(
-                "Channels {names} are duplicates, up to scale and offset (perfectly collinear). "
-                "{}.",
-                DROP_ONE,
-                names=names,
-            )
+            Note("Channels {names} are {fault}. {}.", DROP_ONE, names=names, fault=fault)
         )
-    raise ValueError(
-        Note(
-            "Channels {names} are collinear: one is a linear combination of the others, as with a "
-            "total and its parts or an average reference. {}.",
-            DROP_ONE,
-            names=names,
-        )
-    )
+    _check_no_lagged_copy(dataset)
 
 
 def _varying_channels(dataset: Dataset) -> tuple[FloatArray, FloatArray]:
@@ -82,18 +74,11 @@ def _varying_channels(dataset: Dataset) -> tuple[FloatArray, FloatArray]:
     )
     for faulty, words in faults:
         if names := [dataset.names[channel] for channel in np.flatnonzero(faulty)]:
-            if len(names) == 1:
-                raise ValueError(
-                    Note("Channel {name!r} is {words}. {}.", DROP_IT, name=names[0], words=words)
-                )
-            raise ValueError(
-                Note(
-                    "Each of the channels {names} is {words}. {}.",
-                    DROP_THEM,
-                    names=listing(names),
-                    words=words,
-                )
+            subject, remedy = (
+                ("Each of the channels", DROP_THEM) if names[1:] else ("Channel", DROP_IT)
             )
+            fault = f"{subject} {listing(names)} is {words}"
+            raise ValueError(Note("{fault}. {}.", remedy, fault=fault))
     return centre, scale
 
 
@@ -201,3 +186,58 @@ def _dependent(scatter: FloatArray) -> list[int]:
         if singular(rest := [other for other in group if other != channel]):
             group = rest
     return group
+
+
+def _check_no_lagged_copy(dataset: Dataset) -> None:
+    """Such a channel has no innovations of its own, so no VAR of the pair has a likelihood."""
+    # Gaps spoil long windows, so short ones get a search of their own.
+    longest = min(_LONGEST_LAG, max(len(trial) for trial in dataset.trials) // 4)
+    for lags in sorted({min(4, longest), longest} - {0}):
+        windows = _windows(dataset, lags)
+        for source, name in enumerate(dataset.names):
+            if found := _copy_of(windows, source):
+                copy, used = dataset.names[found[0]], found[1]
+                what = (
+                    f"a lagged copy of {name!r}, by {used[0]} row(s)"
+                    if len(used) == 1
+                    else f"made from lagged copies of {name!r}, like a difference or moving average"
+                )
+                raise ValueError(
+                    f"Channel {copy!r} is {what}, so it can be predicted without error. Drop it: "
+                    "the model forms the lags that it needs, up to its order."
+                )
+
+
+def _windows(dataset: Dataset, lags: int) -> FloatArray:
+    """Windows from all over the data, as (window, lag, channel)."""
+    trials = [trial for trial in dataset.trials if len(trial) > lags]
+    trials = trials[:: -(-len(trials) // _WINDOWS)]
+    windows = []
+    for trial in trials:
+        count = min(len(trial) - lags, -(-_WINDOWS // len(trials)))
+        rows = np.linspace(lags, len(trial) - 1, count).astype(np.intp)
+        windows.append(trial[rows[:, None] - np.arange(lags + 1)])
+    return np.concatenate(windows, dtype=float)
+
+
+def _copy_of(windows: FloatArray, source: int) -> tuple[int, list[int]] | None:
+    """Another channel that the source's lags give exactly, and the lags that it takes."""
+    whole = np.isfinite(windows[:, :, source]).all(axis=1) & np.isfinite(windows[:, 0]).all(axis=1)
+    if whole.sum() < 2 * windows.shape[1] + 5:
+        return None
+    lagged, present = (
+        part - part.mean(axis=0) for part in (windows[whole, :, source], windows[whole, 0])
+    )
+    size = np.abs(present).max(axis=0)
+    if not size[source]:
+        return None
+    lagged, present = lagged / size[source], present / np.where(size > 0, size, 1)
+    weights = np.linalg.lstsq(lagged, present, rcond=None)[0]
+    exact = ((present - lagged @ weights) ** 2).sum(axis=0) < _COLLINEAR * (present**2).sum(axis=0)
+    exact[source] = False
+    if not exact.any():
+        return None
+    copy = int(np.argmax(exact))
+    strength = np.abs(weights[:, copy])
+    used = np.flatnonzero(strength > 1e-3 * strength.max()).tolist()
+    return (copy, used) if any(used) else None

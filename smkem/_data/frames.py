@@ -1,15 +1,19 @@
-"""Reading a pandas frame or series: one series, or trials told apart by a column or level."""
+"""Reading a frame or series: one series, or trials told apart by a column or level.
+
+Those of polars, Arrow and other libraries become pandas' own through narwhals.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.input_trials import InputTrials
-from smkem._data.layout import Kind, Layout
+from smkem._data.layout import InputTrials, Kind, Layout
 from smkem._data.times import TimeGrid, as_times, check_order
 from smkem._data.values import checked_names, frame_values
 from smkem._types import FloatArray, IntArray
@@ -28,9 +32,11 @@ class _Place:
         return frame.index.get_level_values(self.position)
 
 
-def has_key(data: pd.DataFrame | pd.Series, name: Hashable) -> bool:
-    """Whether a column or an index level has this name."""
-    return name in data.index.names or name in list(getattr(data, "columns", ()))
+def own_key(data: Any, name: Hashable) -> Hashable:
+    """The name, if the data have a column or an index level of that name; else None."""
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        return None
+    return name if name in [*data.index.names, *getattr(data, "columns", ())] else None
 
 
 def is_default_index(index: pd.Index) -> bool:
@@ -39,29 +45,49 @@ def is_default_index(index: pd.Index) -> bool:
 
 
 def read_frame(
-    data: pd.DataFrame | pd.Series, trial: Hashable, time: Hashable, argument: str
+    data: pd.DataFrame | pd.Series, trial: Hashable, time: Hashable, argument: str, option: str
 ) -> InputTrials:
+    """``option`` is the name under which the user gave ``trial``."""
+    noun = "unit" if option == "entity" else "trial"
     is_series = isinstance(data, pd.Series)
     frame = data.to_frame() if is_series else data
     columns = checked_names(frame.columns, argument)
-    trial_place, time_place = _find_keys(frame, () if is_series else columns, trial, time, argument)
+    names = () if is_series else columns
+    trial_place, time_place = _find_keys(
+        frame.index, names, {option: trial, "time": time}, argument
+    )
     key_columns = sorted(key.position for key in (trial_place, time_place) if key and key.is_column)
     channels = [position for position in range(len(columns)) if position not in key_columns]
     if not channels or not len(frame):
         raise ValueError(f"{argument} is empty: it has no {'rows' if channels else 'channels'}.")
     values = frame_values(frame.iloc[:, channels] if key_columns else frame, argument)
-    times = _read_times(frame, time_place, argument)
-    if times is None and trial_place is None:
-        _check_row_names(frame.index, argument)
+    labels = None if time_place is None else time_place.labels(frame)
+    times = None if labels is None else as_times(labels)
+    if times is None and labels is not None and time_place and time_place.is_column:
+        raise ValueError(
+            f"Column {labels.name!r} of {argument} holds text such as {labels[0]!r}. Convert it "
+            "to dates (pandas.to_datetime) or numbers, or drop it."
+        )
+    if times is None and trial_place is None and (twice := frame.index.duplicated()).any():
+        raise ValueError(
+            f"The index of {argument} holds duplicates, such as {frame.index[twice][0]!r}. "
+            "If it tells trials apart, name it 'trial'; if not, use reset_index(drop=True)."
+        )
 
     trial_labels, members, order = None, None, None
     trials: tuple[FloatArray, ...] = (values,)
     trial_times: tuple[pd.Index, ...] | None = None if times is None else (times,)
     if trial_place:
-        trial_labels, members = _group(trial_place.labels(frame), argument)
-        ends = np.cumsum([len(rows) for rows in members])
-        spans = [slice(end - len(rows), end) for rows, end in zip(members, ends, strict=True)]
-        by_trial = np.concatenate(members)
+        labels = trial_place.labels(frame)
+        codes, distinct = labels.factorize()
+        if (codes < 0).any():
+            raise ValueError(
+                f"The {noun} label {labels.name!r} is missing in row {int(codes.argmin())} of "
+                f"{argument}. Label every row, or drop those without a {noun}."
+            )
+        by_trial, ends = np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))
+        spans = [slice(*span) for span in pairwise([0, *ends])]
+        trial_labels, members = tuple(distinct.tolist()), tuple(by_trial[span] for span in spans)
         if (np.diff(by_trial) < 0).any():
             order = np.argsort(by_trial)
             values, times = values[by_trial], None if times is None else times[by_trial]
@@ -84,20 +110,17 @@ def read_frame(
         trial_labels=trial_labels,
         trial_key=trial_place and ("trial" if trial is None else trial),
         time_key=time,
+        noun=noun,
         index=frame.index,
         members=members,
     )
 
 
 def _find_keys(
-    frame: pd.DataFrame,
-    columns: tuple[Hashable, ...],
-    trial: Hashable,
-    time: Hashable,
-    argument: str,
+    index: pd.Index, columns: tuple[Hashable, ...], keys: dict[str, Hashable], argument: str
 ) -> tuple[_Place | None, _Place | None]:
-    """Where the trial labels are, and where the time labels."""
-    levels = list(frame.index.names)
+    """Where the trial labels are, and where the time labels. ``keys`` has the option of each."""
+    levels, ((option, trial), (_, time)) = list(index.names), keys.items()
 
     def find(name: Hashable) -> _Place | None:
         if name in columns and name in levels:
@@ -109,23 +132,23 @@ def _find_keys(
         return _Place(levels.index(name)) if name in levels else None
 
     trial_place = find("trial" if trial is None else trial)
-    for option, name in (("trial", trial), ("time", time)):
+    for given, name in keys.items():
         if name is not None and find(name) is None:
             known = [*columns, *(level for level in levels if level is not None)]
             raise ValueError(
-                f"{option}={name!r} is neither a column nor an index level of {argument}, "
+                f"{given}={name!r} is neither a column nor an index level of {argument}, "
                 f"which has {listing(known)}."
             )
     if time is not None and time == trial:
-        raise ValueError(f"trial= and time= both name {time!r}. Give each its own column.")
+        raise ValueError(f"{option}= and time= both name {time!r}. Give each its own column.")
     if trial is not None and trial != "trial" and "trial" in columns:
         raise ValueError(
-            f"{argument} has a column called 'trial' beside trial={trial!r}. Drop it, or rename "
-            "it if it is a channel."
+            f"{argument} has a column called 'trial' beside {option}={trial!r}. Drop it, or "
+            "rename it if it is a channel."
         )
     time_place = find("time" if time is None else time)
     if time_place and time_place != trial_place:
-        if time is None and time_place.is_column and frame.index.dtype.kind == "M":
+        if time is None and time_place.is_column and index.dtype.kind == "M":
             raise ValueError(
                 f"{argument} has both a dated index and a column called 'time'. Drop the column, "
                 "or rename it if it is a channel."
@@ -135,43 +158,10 @@ def _find_keys(
     if len(others) > 1:
         raise ValueError(
             f"{argument} has the index levels {listing(levels)}. Name the one that tells the "
-            "trials apart with trial= and call the one that holds the times 'time', or combine "
-            "them into one index of dates."
+            f"trials or units apart with {option}= and call the one that holds the times 'time', "
+            "or combine them into one index of dates."
         )
     return trial_place, others[0] if others else None
-
-
-def _read_times(frame: pd.DataFrame, place: _Place | None, argument: str) -> pd.Index | None:
-    if place is None:
-        return None
-    labels = place.labels(frame)
-    times = as_times(labels)
-    if times is None and place.is_column:
-        raise ValueError(
-            f"Column {labels.name!r} of {argument} holds text such as {labels[0]!r}. Convert it "
-            "to dates (pandas.to_datetime) or numbers, or drop it."
-        )
-    return times
-
-
-def _check_row_names(index: pd.Index, argument: str) -> None:
-    if index.has_duplicates:
-        raise ValueError(
-            f"The index of {argument} holds duplicates, such as {index[index.duplicated()][0]!r}. "
-            "If it tells trials apart, name it 'trial'; if not, use reset_index(drop=True)."
-        )
-
-
-def _group(labels: pd.Index, argument: str) -> tuple[tuple[Hashable, ...], tuple[IntArray, ...]]:
-    """The trials in order of first appearance, and the rows of each."""
-    codes, distinct = labels.factorize()
-    if (codes < 0).any():
-        raise ValueError(
-            f"The trial label {labels.name!r} is missing in row {int(codes.argmin())} of "
-            f"{argument}. Label every row, or drop those without a trial."
-        )
-    rows = np.argsort(codes, kind="stable")
-    return tuple(distinct.tolist()), tuple(np.split(rows, np.cumsum(np.bincount(codes))[:-1]))
 
 
 def _only_counts_rows(frame: pd.DataFrame, times: pd.Index, place: _Place, ends: IntArray) -> bool:
@@ -187,7 +177,7 @@ def _only_counts_rows(frame: pd.DataFrame, times: pd.Index, place: _Place, ends:
         return False
     within = np.ones(len(times) - 1, dtype=bool)
     within[ends[:-1] - 1] = False
-    check_order(times, within, lambda _: "a trial")
+    check_order(times, within, lambda _: "a trial or unit")
     numbers = times.to_numpy(dtype=np.int64)
     firsts, lasts = numbers[np.r_[0, ends[:-1]]], numbers[ends - 1]
     if (np.sort(firsts)[1:] > np.sort(lasts)[:-1]).all():
@@ -228,3 +218,46 @@ def _with_gap_rows(given: Layout, time_place: _Place | None, grid: TimeGrid) -> 
     if time_place.is_column and given.index.names == [None]:
         index = pd.RangeIndex(len(sources))
     return Layout(given.kind, index, keys, None if given.order is None else order, given.title)
+
+
+def as_pandas(data: Any, argument: str) -> Any:
+    """Another library's frame or series as one of pandas; any other object as it is."""
+    if data is None or isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list | tuple):
+        return data
+    import narwhals.stable.v2 as nw
+
+    try:
+        found = nw.from_native(data, allow_series=True, pass_through=True)
+    except nw.exceptions.DuplicateError as error:
+        raise ValueError(
+            f"{argument} has duplicate column names. Give each column a name of its own."
+        ) from error
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError(
+            f"{argument} is a lazy frame. Collect it first, as in {argument}.collect()."
+        )
+    if isinstance(found, nw.Series):
+        return _column(found).rename(found.name or None)
+    if not isinstance(found, nw.DataFrame):
+        return data
+    # Column by column, since polars needs pyarrow to convert a whole frame.
+    frame = pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
+    # These frames have no index, so their dates are in a column of any name.
+    dated = [name for name, dtype in found.schema.items() if dtype.is_temporal()]
+    if "time" in frame.columns or not dated:
+        return frame
+    if len(dated) > 1:
+        raise ValueError(
+            f"{argument} has several columns of dates or times: {', '.join(map(repr, dated))}. "
+            "Keep the one that says when each row was measured."
+        )
+    return frame.set_index(dated[0])
+
+
+def _column(column: Any) -> pd.Series:
+    if zone := getattr(column.dtype, "time_zone", None):
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(zone)
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        return pd.Series(column.to_numpy())
+    return pd.Series(column.to_list())

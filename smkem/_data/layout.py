@@ -1,12 +1,15 @@
-"""The shape in which the data came, kept so that results can go back in the same one."""
+"""The data as they were read, and their shape, kept so that results can go back in the same one."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from smkem._data.preprocessing import Preprocessing
+from smkem._data.times import TimeGrid, place
+from smkem._data.values import Values
 from smkem._types import IntArray
 
 Kind: TypeAlias = Literal["vector", "matrix", "cube", "list", "series", "frame"]
@@ -77,15 +80,9 @@ class Layout:
     def _form(self) -> tuple[Any, ...]:
         assert self.index is not None
         levels = getattr(self.index, "levels", [self.index])
-        labels = [*levels, *(key for _, key in self.keys)]
         forms = [
-            (
-                part.name,
-                part.dtype.kind,
-                isinstance(part, pd.PeriodIndex),
-                getattr(part, "tz", None),
-            )
-            for part in labels
+            (x.name, x.dtype.kind, isinstance(x, pd.PeriodIndex), getattr(x, "tz", None))
+            for x in (*levels, *(key for _, key in self.keys))
         ]
         return self.kind, len(levels), forms
 
@@ -99,3 +96,40 @@ def stacked(trial_labels: Sequence[Hashable], times: Sequence[pd.Index]) -> Layo
     trials = pd.Index(list(trial_labels), tupleize_cols=False).repeat([len(t) for t in times])
     levels = [trials, times[0].append(list(times[1:]))]
     return Layout("frame", pd.MultiIndex.from_arrays(levels, names=["trial", "time"]))
+
+
+@dataclass(frozen=True, eq=False)
+class InputTrials:
+    """What every reader returns. A field is None where the input does not say."""
+
+    argument: str
+    trials: tuple[Values, ...]
+    # The layout depends on the grid, which may add rows.
+    layout: Callable[[TimeGrid], Layout]
+    has_trials: bool = False
+    names: tuple[Hashable, ...] | None = None
+    times: tuple[pd.Index, ...] | None = None
+    trial_labels: tuple[Hashable, ...] | None = None
+    trial_key: Hashable = None
+    time_key: Hashable = None  # if it was named
+    noun: str = "trial"  # in messages; a panel's trials are units
+    fs: float | None = None
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    # Of a single frame: its own index, and the rows that make up each trial.
+    index: pd.Index | None = None
+    members: tuple[IntArray, ...] | None = None
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        """The trials' labels, or else their positions."""
+        return self.trial_labels or tuple(range(len(self.trials)))
+
+    def subject(self, trial: int) -> str:
+        """Words for a trial, for messages."""
+        if not self.has_trials:
+            return self.argument
+        return f"{self.noun} {self.labels[trial]!r} of {self.argument}"
+
+    def grid(self) -> TimeGrid:
+        ranges = {length: pd.RangeIndex(length) for length in set(map(len, self.trials))}
+        return place(self.times or [ranges[len(trial)] for trial in self.trials], self.subject)

@@ -1,4 +1,7 @@
-"""Reading any supported object: arrays and lists here, frames and recordings by their readers."""
+"""Reading any supported object as trials, and lining ``exog`` up with the rows of ``endog``.
+
+Arrays and lists are read here, frames and recordings by their own readers.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -8,34 +11,39 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.frames import read_frame
-from smkem._data.input_trials import InputTrials
-from smkem._data.layout import Kind, Layout
-from smkem._data.other_frames import as_pandas
+from smkem._data.frames import as_pandas, is_default_index, own_key, read_frame
+from smkem._data.layout import InputTrials, Kind, Layout
 from smkem._data.preprocessing import Preprocessing
 from smkem._data.recordings import is_recording, read_recording
-from smkem._data.times import TimeGrid
-from smkem._data.values import array_values
+from smkem._data.times import TimeGrid, time_kind
+from smkem._data.values import Values, array_values, chunks, numbered, spread
+from smkem._types import FloatArray
 
 _ARRAY_KINDS: dict[int, Kind] = {1: "vector", 2: "matrix", 3: "cube"}
 
+_FEW_CHANNELS = 8
+_LOPSIDED = 3
+_TRIALS_SAMPLED = 300
 
-def read(data: Any, argument: str, trial: Hashable = None, time: Hashable = None) -> InputTrials:
+
+def read(
+    data: Any, argument: str, trial: Hashable = None, time: Hashable = None, option: str = "trial"
+) -> InputTrials:
     """Split the user's object into trials of numbers, leaving it unchanged."""
-    keys = {option: key for option, key in (("trial", trial), ("time", time)) if key is not None}
-    for option, key in keys.items():
+    keys = {name: key for name, key in ((option, trial), ("time", time)) if key is not None}
+    for name, key in keys.items():
         if not isinstance(key, Hashable):
             raise ValueError(
-                f"{option} must be the name of one column or index level. Put the {option} labels "
+                f"{name} must be the name of one column or index level. Put the {name} labels "
                 f"in a column of {argument}, and pass its name."
             )
     data = as_pandas(data, argument)
     if isinstance(data, pd.DataFrame | pd.Series):
-        return read_frame(data, trial, time, argument)
-    for option, key in keys.items():
+        return read_frame(data, trial, time, argument, option)
+    for name, key in keys.items():
         raise ValueError(
-            f"{option}={key!r} names a column or index level, but {argument} is not a single "
-            f"DataFrame. Leave {option} out."
+            f"{name}={key!r} names a column or index level, but {argument} is not a single "
+            f"DataFrame. Leave {name} out."
         )
     if is_recording(data):
         return read_recording(data, argument)
@@ -68,11 +76,10 @@ def _read_array(data: Any, argument: str) -> InputTrials:
     if not values.size:
         raise ValueError(f"{argument} is empty: its shape is {values.shape}.")
     layout = Layout(_ARRAY_KINDS[values.ndim])
-    if values.ndim == 3:
-        return InputTrials(argument, tuple(values), lambda _: layout, has_trials=True)
-    return InputTrials(
-        argument, (values[:, None] if values.ndim == 1 else values,), lambda _: layout
+    trials = (
+        tuple(values) if values.ndim == 3 else (values[:, None] if values.ndim == 1 else values,)
     )
+    return InputTrials(argument, trials, lambda _: layout, has_trials=values.ndim == 3)
 
 
 def _read_list(items: Sequence[Any], argument: str) -> InputTrials:
@@ -94,8 +101,8 @@ def _read_list(items: Sequence[Any], argument: str) -> InputTrials:
                 f"The sampling rate of {part.argument} is {part.fs}, but that of the first is "
                 f"{first.fs}. Resample them to one rate."
             )
-    width = first.trials[0].shape[1]
-    parts = [with_columns(part, first.names, width, "the first trial") for part in parts]
+    names = first.names or tuple(numbered(first.trials[0].shape[1]))
+    parts = [with_columns(part, names, "the first trial") for part in parts]
 
     def layout(grid: TimeGrid) -> Layout:
         pieces = zip(parts, grid.times, grid.rows, strict=True)
@@ -119,21 +126,20 @@ def _read_list(items: Sequence[Any], argument: str) -> InputTrials:
 
 
 def with_columns(
-    source: InputTrials, names: tuple[Hashable, ...] | None, width: int, other: str
+    source: InputTrials, names: tuple[Hashable, ...], other: str, is_named: bool = True
 ) -> InputTrials:
     """The source with the columns of ``other``: by name if both have names, else by position."""
-    if names is None or source.names is None:
-        found = source.trials[0].shape[1]
-        if found != width:
+    # Data without names of its own can be followed by any names, in the same order.
+    if source.names in (None, names) or not (is_named or set(source.names or ()) == set(names)):
+        if (found := source.trials[0].shape[1]) != len(names):
             raise ValueError(
-                f"There are {found} columns in {source.argument}, but {width} in {other}. Pass "
-                "the same columns, with time along the rows, as in (time, channels)."
+                f"There are {found} columns in {source.argument}, but {len(names)} in {other}. "
+                "Pass the same columns, with time along the rows, as in (time, channels)."
             )
-        return source
-    if source.names == names:
-        return source
-    missing = [name for name in names if name not in source.names]
-    extra = [name for name in source.names if name not in names]
+        return replace(source, names=names)
+    own = source.names or ()
+    missing = [name for name in names if name not in own]
+    extra = [name for name in own if name not in names]
     if missing or extra:
         faults = [f"lacks {listing(missing)}"] * bool(missing)
         faults += [f"has {listing(extra)} besides"] * bool(extra)
@@ -141,5 +147,152 @@ def with_columns(
             f"The columns of {source.argument} differ from those of {other}: it "
             f"{' and '.join(faults)}. Pass exactly {listing(names)}."
         )
-    columns = [source.names.index(name) for name in names]
+    columns = [own.index(name) for name in names]
     return replace(source, trials=tuple(t[:, columns] for t in source.trials), names=names)
+
+
+def check_orientation(source: InputTrials) -> None:
+    """Refuse unlabelled data that is wider than long, if its shape or content says why."""
+    rows, columns = max(len(trial) for trial in source.trials), source.trials[0].shape[1]
+    if source.names is not None or columns <= rows:
+        return
+    if not source.has_trials:
+        if columns >= _FEW_CHANNELS:
+            raise ValueError(
+                f"endog has shape {(rows, columns)}, which looks like (channels, time). "
+                "The order must be (time, channels): transpose it, with endog.T."
+            )
+        return
+    lopsided = columns >= max(_FEW_CHANNELS, _LOPSIDED * rows)
+    if lopsided or _last_axis_is_time(source.trials):
+        raise ValueError(
+            f"endog has shape {(len(source.trials), rows, columns)}, which looks like (trials, "
+            "channels, time). The order must be (trials, time, channels): transpose each trial, "
+            f"for an array with endog.transpose(0, 2, 1). If there are indeed {columns} channels "
+            f"of {rows} points, pass the trials as a list of DataFrames."
+        )
+
+
+def _last_axis_is_time(trials: Sequence[Values]) -> bool:
+    """Neighbours in time correlate alike all along a trial; neighbouring channels do not."""
+    sample = trials[:_TRIALS_SAMPLED]
+    if len(sample) < 20 or len({trial.shape for trial in sample}) > 1 or len(sample[0]) < 3:
+        return False
+    cube = np.array(sample, dtype=np.float64)
+    cube -= cube.mean(axis=0)
+    scale = cube.std(axis=0)
+    if not (scale > 0).all():
+        return False
+    cube /= scale
+    along_rows: FloatArray = (cube[:, 1:] * cube[:, :-1]).mean(axis=(0, 2))
+    along_columns: FloatArray = (cube[:, :, 1:] * cube[:, :, :-1]).mean(axis=(0, 1))
+    chance = 1 / np.sqrt(len(cube))
+    uneven = along_rows.std() > max(chance, 4 * along_columns.std())
+    return bool(uneven and abs(along_columns.mean()) > 0.2)
+
+
+def read_exog(exog: Any, endog: InputTrials) -> InputTrials:
+    """Read ``exog`` as one table for each trial of ``endog``."""
+    exog = as_pandas(exog, "exog")
+    is_pandas = isinstance(exog, pd.DataFrame | pd.Series)
+    key, time = own_key(exog, endog.trial_key), own_key(exog, endog.time_key)
+    # A table without trial labels can still match a long frame row for row.
+    row_for_row = key is None and endog.index is not None and endog.members is not None
+    if row_for_row and is_pandas and exog.index.equals(endog.index):
+        exog, is_pandas = exog.reset_index(drop=True), False
+    source = read(exog, "exog", key, time, "entity" if endog.noun == "unit" else "trial")
+    count = len(endog.trials)
+    if source.has_trials:
+        _check_same_trials(source, endog)
+        return source
+    table = source.trials[0]
+    as_long = len(table) == sum(len(trial) for trial in endog.trials)
+    if row_for_row and endog.members and as_long and (count > 1 or not is_pandas):
+        # Row numbers could be mistaken for an index of integers.
+        is_counted = endog.index is not None and endog.index.dtype.kind in "iu"
+        if is_pandas and (is_counted or not is_default_index(exog.index)):
+            raise ValueError(
+                "exog has as many rows as endog, but their indexes are not aligned. Give exog "
+                "the index of endog, or pass a plain array in the same row order."
+            )
+        return replace(source, trials=tuple(table[rows] for rows in endog.members), times=None)
+    return replace(source, trials=(table,) * count, times=source.times and source.times * count)
+
+
+def _check_same_trials(exog: InputTrials, endog: InputTrials) -> None:
+    noun = endog.noun
+    if len(exog.trials) != len(endog.trials):
+        raise ValueError(
+            f"exog has {len(exog.trials)} {noun}s, but endog has {len(endog.trials)}. Pass one "
+            f"table for each {noun}, or a single table that serves them all."
+        )
+    if exog.trial_labels and endog.trial_labels and exog.trial_labels != endog.trial_labels:
+        raise ValueError(
+            f"The {noun}s of exog ({listing(exog.trial_labels, 5)}) are not aligned with those of "
+            f"endog ({listing(endog.trial_labels, 5)}). Pass the same {noun}s in the same order."
+        )
+
+
+def aligned(
+    exog: InputTrials, names: tuple[Hashable, ...], endog: InputTrials, grid: TimeGrid
+) -> tuple[FloatArray, ...]:
+    """``exog`` on the grid of ``endog``. It may be NaN only where no channel is observed."""
+    tables = []
+    for trial, (table, times, rows) in enumerate(
+        zip(exog.trials, grid.times, grid.rows, strict=True)
+    ):
+        subject, given = endog.subject(trial), len(endog.trials[trial])
+        if len(table) not in (given, len(times)):
+            raise ValueError(
+                f"exog has {len(table)} rows, but {subject} has {given}. Pass one row of exog "
+                "for each row of endog."
+            )
+        covers_gaps = len(table) == len(times)
+        if exog.times and endog.times:
+            # A table that all trials share cannot carry row numbers that run on across them.
+            shared = len(endog.trials) > 1 and not exog.has_trials
+            expected = times if covers_gaps else endog.times[trial]
+            check_labels(exog.times[trial], expected, subject, shared)
+        # A memory map is copied here, since regressors are few and are needed as float64.
+        values = np.asarray(table if covers_gaps else spread(table, rows), dtype=np.float64)
+        if not np.isfinite(values).all():
+            _check_finite(values, names, spread(endog.trials[trial], rows), times, subject)
+        tables.append(values.copy() if isinstance(table, np.memmap) else values)
+    return tuple(tables)
+
+
+def check_labels(labels: pd.Index, expected: pd.Index, subject: str, by_position: bool) -> None:
+    """Refuse labels other than those expected. Default row numbers count as no labels, unless
+    the expected labels are integers too and ``by_position`` is false."""
+    if is_default_index(labels) and (by_position or expected.dtype.kind not in "iu"):
+        return
+    if time_kind(labels) != time_kind(expected):
+        differs = np.ones(len(labels), dtype=bool)
+    elif expected.dtype.kind == "f" and len(expected) > 1:
+        tolerance = np.diff(expected).min() / 4
+        differs = ~(np.abs(labels.to_numpy() - expected.to_numpy()) <= tolerance)
+    else:
+        differs = np.asarray(labels != expected)
+    if differs.any():
+        row = int(differs.argmax())
+        raise ValueError(
+            f"The index of exog is not aligned with {subject}: it has {labels[row]} in place of "
+            f"{expected[row]}. Give it the same index, for example with exog.reindex, or pass a "
+            "plain array in the same row order."
+        )
+
+
+def _check_finite(
+    values: FloatArray, names: tuple[Hashable, ...], endog: Values, times: pd.Index, subject: str
+) -> None:
+    for start, chunk in chunks(endog):
+        part = values[start : start + len(chunk)]
+        observed = ~np.isnan(chunk).all(axis=1, keepdims=True)
+        faults = np.isinf(part) | (np.isnan(part) & observed)
+        if faults.any():
+            row, column = np.argwhere(faults)[0]
+            raise ValueError(
+                f"Column {names[column]!r} of exog is missing or infinite at {times[start + row]}"
+                f" in {subject}. exog must be finite wherever a channel is observed: fill it in, "
+                "or set that row of endog to NaN."
+            )

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.input_trials import InputTrials
-from smkem._data.layout import Layout, stacked
+from smkem._data.layout import InputTrials, Layout, stacked
 from smkem._data.preprocessing import Preprocessing
 from smkem._data.values import Values, array_values
 from smkem._notes import Note, Remedy

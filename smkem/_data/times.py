@@ -95,12 +95,6 @@ def time_kind(labels: pd.Index) -> str:
     return "timedeltas" if isinstance(labels, pd.TimedeltaIndex) else "numbers"
 
 
-def counted(lengths: Sequence[int]) -> TimeGrid:
-    """The grid of trials that have no time labels."""
-    ranges = {length: pd.RangeIndex(length) for length in set(lengths)}
-    return TimeGrid(Step(), tuple(ranges[length] for length in lengths), (None,) * len(lengths))
-
-
 def place(times: Sequence[pd.Index], subject: Callable[[int], str]) -> TimeGrid:
     """Find the grid of the trials' labels. ``subject`` names a trial in messages."""
     complete = (None,) * len(times)
@@ -124,11 +118,12 @@ def place(times: Sequence[pd.Index], subject: Callable[[int], str]) -> TimeGrid:
     widest = int(moves.argmax())
     _check_fill(labels, len(times) + int(counts.sum()), widest, subject(owners[widest]))
     rows = [np.cumsum(part) for part in np.split(moves, np.flatnonzero(~within) + 1)]
-    return TimeGrid(
-        step,
-        tuple(_filled(part, at, step) for part, at in zip(times, rows, strict=True)),
-        tuple(None if at[-1] + 1 == len(at) else at for at in rows),
+    given = tuple(None if at[-1] + 1 == len(at) else at for at in rows)
+    filled = (
+        part if at is None else _with_given(step.labels(part, at[-1] + 1), part, at)
+        for part, at in zip(times, given, strict=True)
     )
+    return TimeGrid(step, tuple(filled), given)
 
 
 def _stated_step(labels: pd.Index) -> Step | None:
@@ -175,8 +170,8 @@ def check_order(labels: pd.Index, within: BoolArray, subject: Callable[[int], st
     if own.has_duplicates:
         raise ValueError(
             f"The times of {subject(row)} hold duplicates: {own[own.duplicated()][0]} appears "
-            "more than once. Keep one row for each time; if the rows belong to several trials, "
-            f"name the column or index level that tells them apart with trial=.{aside}"
+            "more than once. Keep one row for each time; if the rows belong to several trials or "
+            f"units, name their column or index level with trial= or entity=.{aside}"
         )
     raise ValueError(
         f"The times of {subject(row)} are not sorted in increasing order: {labels[row]} follows "
@@ -206,15 +201,9 @@ def _check_fill(labels: pd.Index, filled: int, widest: int, subject: str) -> Non
         raise IrregularTimesError(
             f"The times of {subject} are irregular: {len(labels)} rows lie on a grid of "
             f"{filled}, with a jump from {labels[widest - 1]} to {labels[widest]}",
-            f"{codes}Pass separate segments as trials, add the empty rows yourself with reindex, "
-            f"{_IGNORE}",
+            f"{codes}Pass separate segments as trials or units, add the empty rows yourself with "
+            f"reindex, {_IGNORE}",
         )
-
-
-def _filled(labels: pd.Index, rows: IntArray, step: Step) -> pd.Index:
-    if rows[-1] + 1 == len(rows):
-        return labels
-    return _with_given(step.labels(labels, rows[-1] + 1), labels, rows)
 
 
 def _with_given(grid: pd.Index, labels: pd.Index, rows: IntArray) -> pd.Index:

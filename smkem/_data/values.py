@@ -37,6 +37,11 @@ def checked_names(columns: Iterable[Any], argument: str) -> tuple[Hashable, ...]
     return names
 
 
+def numbered(count: int, prefix: str = "y") -> list[str]:
+    """The names of columns that have none."""
+    return [f"{prefix}{number}" for number in range(1, count + 1)]
+
+
 def array_values(array: Any, argument: str) -> Values:
     """A private float copy with NaN for masked cells; a memory map stays a view."""
     # A copy of a memory map has the same class, but no file behind it.
@@ -79,8 +84,8 @@ def _column_values(column: pd.Series, subject: str) -> FloatArray:
         return np.array(column.to_numpy(dtype=np.float64, na_value=np.nan))
     if isinstance(column.dtype, pd.CategoricalDtype):
         raise ValueError(
-            f"{subject} is categorical, not numeric. Drop it, name it with trial= if it tells "
-            "the trials apart, or turn it into dummies (pandas.get_dummies) for exog."
+            f"{subject} is categorical, not numeric. Drop it, name it with trial= or entity= if it "
+            "tells trials or units apart, or turn it into dummies (pandas.get_dummies) for exog."
         )
     present = column.notna().to_numpy()
     cells = column[present]
@@ -103,7 +108,7 @@ def _column_values(column: pd.Series, subject: str) -> FloatArray:
     raise ValueError(
         f"{subject} holds text or other values that are not numeric, such as {example!r:.40}. "
         "Drop it, convert it with pandas.to_numeric, make it the index if it holds the times, "
-        "or name it with trial= if it tells the trials apart."
+        "or name it with trial= or entity= if it tells trials or units apart."
     )
 
 
@@ -127,17 +132,6 @@ def blocks(trials: Sequence[Values]) -> Iterator[FloatArray]:
                 held, cells = [], 0
     if held:
         yield np.concatenate(held)
-
-
-def find_infinity(trials: Sequence[Values]) -> tuple[int, int, int] | None:
-    """Trial, row and column of the first infinite value."""
-    for position, trial in enumerate(trials):
-        for start, chunk in chunks(trial):
-            infinite = np.isinf(chunk)
-            if infinite.any():
-                row, column = np.argwhere(infinite)[0]
-                return position, start + int(row), int(column)
-    return None
 
 
 def spread(values: Values, rows: NDArray[np.intp] | None) -> Values:

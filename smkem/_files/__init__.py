@@ -1,10 +1,8 @@
 """Read a user's file into series, and say in ``notes`` whatever was inferred or left out.
 
-``files`` chooses the reader. Text (``cells``) and ``workbooks`` become a ``table`` through
-``layout`` or ``years_across``, and ``typed_tables`` at once. ``roles`` or ``long_form`` then finds
-the times, trials and channels, with ``numerals`` and ``clocks`` for single columns. NumPy and
-``matlab`` files pass through ``arrays``. All these end in ``transform``, while
-``recording_formats`` and ``recordings`` yield MNE objects.
+``files`` chooses the reader. Text and workbooks become ``cells``, in which ``layout`` finds a
+``table``; ``roles`` then finds its times, trials and channels. NumPy, ``matlab``, Stata and Arrow
+files pass through ``arrays``. ``recordings`` stay MNE's own objects.
 """
 
 from smkem._files.files import read_conditions, read_file

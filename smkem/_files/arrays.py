@@ -1,5 +1,9 @@
-"""Find the data among the arrays of a .npy, .npz or .mat file. Nothing is ever unpickled."""
+"""Files whose values have types: arrays of NumPy and MATLAB, and Stata, Parquet and Feather tables.
 
+Nothing is ever unpickled.
+"""
+
+import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,26 +14,28 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
+from smkem._data.values import numbered
 from smkem._files.cells import as_text
-from smkem._files.clocks import counts_rows
-from smkem._files.fieldtrip import find_fieldtrip
-from smkem._files.libraries import reading
+from smkem._files.matlab import fieldtrip_times
 from smkem._files.options import (
     MAX_ARCHIVE_BYTES,
+    MAX_CELLS,
     MAX_TABLE_BYTES,
     MEGABYTE,
     FileData,
     ReadOptions,
+    Series,
     check_bytes,
+    check_cells,
     check_extent,
     choose_channels,
     find_name,
     given_names,
     leave_out,
-    numbered,
+    reading,
+    require,
 )
-from smkem._files.table import Table
-from smkem._files.typed_tables import typed_table
+from smkem._files.table import Table, counts_rows
 from smkem._selection.capacity import MAX_CHANNELS
 from smkem._types import FloatArray, IntArray
 
@@ -40,6 +46,8 @@ _AXES = ("trial", "time", "channel")
 
 Entries = Mapping[str, Any]
 
+_FEWER = "save only the columns and rows that you need, or fit the data from Python"
+
 
 @dataclass(frozen=True)
 class Trials:
@@ -49,14 +57,9 @@ class Trials:
     """A (trial, time, channel) view, or a list of (time, channel) arrays."""
     names: list[str]
     fs: float | None
-    times: Sequence[FloatArray] | None
+    times: Sequence[FloatArray]
     labels: Mapping[str, list[str]]
     """The entries that have one value a trial."""
-
-    def trial_labels(self, name: str, flag: str) -> list[str]:
-        if not self.labels:
-            raise ValueError(f"{flag}: no entry of the file has one value for each trial.")
-        return list(self.labels.values())[find_name(name, list(self.labels), flag)]
 
     def take(self, trials: IntArray) -> "Trials":
         return replace(
@@ -75,20 +78,21 @@ def load_npy(path: Path) -> Entries:
 
 
 def load_npz(path: Path, notes: list[str]) -> Entries:
+    entries, npy = {}, np.lib.format
     with reading(".npz file"), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    check_bytes(sum(item.file_size for item in members), MAX_ARCHIVE_BYTES, "The unpacked archive")
-    entries = {}
-    with reading(".npz file"), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in members)
+        check_bytes(size, MAX_ARCHIVE_BYTES, "The unpacked archive")
         for member in members:
             name = member.filename.removesuffix(".npy")
-            try:
-                with archive.open(member) as file:
-                    entries[name] = np.lib.format.read_array(file, allow_pickle=False)
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                notes.append(f"Left out as pickled Python objects: {name!r}.")
+            with archive.open(member) as file:
+                is_first = npy.read_magic(file) == (1, 0)
+                header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+                if header(file)[2].hasobject:
+                    notes.append(f"Left out as pickled Python objects: {name!r}.")
+                else:
+                    file.seek(0)
+                    entries[name] = npy.read_array(file, allow_pickle=False)
     return entries
 
 
@@ -109,8 +113,8 @@ def find_data(
     entries: Entries, options: ReadOptions, notes: list[str], *, from_matlab: bool
 ) -> Trials | Table:
     """Take the one matrix among the entries, or else the vectors as the columns of a table."""
-    structures = find_fieldtrip(entries) if from_matlab else {}
-    used = _choose_entries(entries, list(structures), options)
+    structures = [name for name in entries if from_matlab and fieldtrip_times(entries, name)]
+    used = _choose_entries(entries, structures, options)
     if len(entries) > 1:
         notes.append(f"The data come from {listing(used)}.")
     array, axes = entries[used[0]], options.axes
@@ -118,25 +122,31 @@ def find_data(
     if any(np.iscomplexobj(part) for part in parts):
         raise ValueError(f"{listing(used)} holds complex numbers; save real ones.")
     rate, fs = _rate(entries)
-    known = [*used, rate]
-    if structure := structures.get(used[0]):
-        notes.append(f"{structure.name!r} is a FieldTrip structure.")
-        fs, axes = structure.fs, axes or structure.axes
+    known, times = [*used, rate], fieldtrip_times(entries, used[0]) if structures else []
+    structure = used[0].rpartition(".")[0]
+    if times:
+        notes.append(f"{structure or 'The file'!r} is a FieldTrip structure.")
+        # The field fsample is optional, and is not always kept up to date.
+        fs = float(f"{(len(times[0]) - 1) / (times[0][-1] - times[0][0]):.7g}")
+        axes = axes or ("trial,channel,time" if array.ndim == 3 else "channel,time")
         # Its settings and its header describe the data before they were processed.
-        entries = structure.fields
-        known += [f"{structure.name}.{field}" for field in ("time", "fsample", "dimord")]
+        entries = {key: x for key, x in entries.items() if key.rpartition(".")[0] == structure}
+        known += [f"{structure}.{field}" for field in ("time", "fsample", "dimord")]
     data: Trials | Table
     if len(used) > 1 or array.dtype.names:
         options.refuse(("axes",), "named columns")
         names = used if len(used) > 1 else list(array.dtype.names)
         columns = parts if len(used) > 1 else [array[name].ravel() for name in names]
         check_bytes(sum(column.nbytes for column in columns), MAX_TABLE_BYTES, "The table")
-        data = replace(typed_table(names, columns, options), fs=fs)
+        data = replace(_typed_table(names, columns, options), fs=fs)
     else:
         options.refuse(("time", "trial"), "an array; describe its axes with --axes")
         trials = _as_trials(array, axes, notes, from_matlab)
         source, names = _channel_names(entries, trials[0].shape[1], options, notes)
-        times = structure.times_of(trials) if structure else None
+        times = times * len(trials) if len(times) == 1 else times
+        if times and list(map(len, times)) != list(map(len, trials)):
+            subject = structure or "The file"
+            raise ValueError(f"The times of {subject!r} do not match its trials; see --axes.")
         known.append(source)
         others = {name: value for name, value in entries.items() if name not in known}
         data = Trials(trials, names, fs, times, _trial_labels(others, len(trials)))
@@ -197,7 +207,7 @@ def _channel_names(
     entries: Entries, count: int, options: ReadOptions, notes: list[str]
 ) -> tuple[str | None, list[str]]:
     if options.names:
-        return None, given_names(options, count)
+        return None, given_names(options, numbered(count))
     for entry in _entries_called(entries, _NAME_ENTRIES):
         labels = np.ravel(entries[entry]).tolist()
         if len(labels) == count and all(isinstance(label, str | bytes) for label in labels):
@@ -250,7 +260,7 @@ def _as_trials(array: Any, axes: str | None, notes: list[str], from_matlab: bool
     return trials
 
 
-def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> FileData:
+def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> Series | FileData:
     trials, names = data.values, data.names
     channels, exog = choose_channels(names, options)
     check_extent(len(channels), sum(map(len, trials)), ", or see --axes")
@@ -265,7 +275,7 @@ def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> FileDat
         option is None for option in (options.start, options.end, options.log, options.diff)
     )
     if isinstance(trials, np.memmap) and untouched and trials.shape[1] >= trials.shape[2]:
-        return FileData(trials[0] if len(trials) == 1 else trials, fs=data.fs)
+        return FileData(trials[0] if len(trials) == 1 else trials)
 
     lengths = [len(trial) for trial in trials]
     times: Sequence[Any] = data.times or [np.arange(length) for length in lengths]
@@ -273,9 +283,72 @@ def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> FileDat
     if len(trials) > 1:
         labels = np.repeat(np.arange(len(trials)), lengths)
         index = pd.MultiIndex.from_arrays([labels, index], names=["trial", "time"])
+    used = [*channels, *exog]
+    values = np.concatenate([trial[:, used] for trial in trials], dtype=float)
+    return Series(pd.DataFrame(values, index, [names[i] for i in used]), len(channels), {})
 
-    def frame(positions: list[int]) -> pd.DataFrame:
-        values = np.concatenate([trial[:, positions] for trial in trials], dtype=float)
-        return pd.DataFrame(values, index=index, columns=[names[i] for i in positions])
 
-    return FileData(frame(channels), frame(exog) if exog else None, data.fs)
+def read_stata(path: Path, notes: list[str]) -> pd.DataFrame:
+    with (
+        reading("Stata file"),
+        warnings.catch_warnings(record=True) as remarks,
+        pd.read_stata(path, iterator=True) as file,
+    ):
+        warnings.simplefilter("always", UnicodeWarning)
+        # pandas does not tell the number of rows, so read no more than one past the limit.
+        frame = file.read(MAX_CELLS // len(file.variable_labels()) + 1)
+    notes += dict.fromkeys(" ".join(str(remark.message).split()) for remark in remarks)
+    check_cells(frame.size, "The start of the table", _FEWER)
+    return frame
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    arrow = require("pyarrow", "arrow", "Parquet files")
+    parquet = require("pyarrow.parquet", "arrow", "Parquet files")
+    with reading("Parquet file", arrow.ArrowException), parquet.ParquetFile(path) as file:
+        about = file.metadata
+        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        check_cells(about.num_rows * about.num_columns, "The table", _FEWER)
+        check_bytes(unpacked, MAX_TABLE_BYTES, "The unpacked table")
+        return file.read(use_threads=False).to_pandas(use_threads=False)
+
+
+def read_feather(path: Path) -> pd.DataFrame:
+    arrow = require("pyarrow", "arrow", "Feather files")
+    datasets = require("pyarrow.dataset", "arrow", "Feather files")
+    with reading("Feather file", arrow.ArrowException):
+        source = datasets.dataset(path, format="feather")
+        check_cells(source.count_rows() * len(source.schema), "The table", _FEWER)
+        return source.to_table(use_threads=False).to_pandas(use_threads=False)
+
+
+def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
+    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [
+        " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
+        for name in frame.columns
+    ]
+    return _typed_table(names, [column for _, column in frame.items()], options)
+
+
+def _typed_table(names: list[str], columns: Sequence[Any], options: ReadOptions) -> Table:
+    """Spell the columns out, so that they get the same treatment as a spreadsheet's."""
+    if not columns or not len(columns[0]):
+        raise ValueError("The table is empty.")
+    cells = [_spelled(pd.Series(column)) for column in columns]
+    return Table(
+        given_names(options, names), cells, list(range(1, len(cells[0]) + 1)), ".", options
+    )
+
+
+def _spelled(column: pd.Series) -> list[str]:
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        column = column.astype(str).where(column.notna(), "")
+    elif column.dtype == np.float32:
+        # By way of the digits that were meant, or times such as 4.004 would be irregular.
+        column = pd.Series(column.to_numpy().astype(str).astype(float))
+    # A cell that holds a list is text, like any other that is not a number.
+    return [
+        as_text(cell if pd.api.types.is_scalar(cell) else str(cell)) for cell in column.tolist()
+    ]

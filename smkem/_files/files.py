@@ -1,33 +1,33 @@
-"""Choose the reader for a file, and divide its data into conditions."""
+"""Choose the reader for a file, divide its data into conditions, and cut and transform them."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smkem._checks import listing
-from smkem._files.arrays import Entries, Trials, find_data, load_npy, load_npz, read_trials
-from smkem._files.cells import FORMATS, read_text
+from smkem._data import prepare
+from smkem._data.dates import looks_like_date, parse_dates
+from smkem._data.times import IrregularTimesError, covered_span
+from smkem._files import arrays
+from smkem._files.cells import FORMATS, read_text, read_workbook
 from smkem._files.layout import find_table
-from smkem._files.long_form import read_long_form
 from smkem._files.matlab import load_mat
 from smkem._files.options import (
     MAX_TABLE_BYTES,
     FileData,
     ReadOptions,
+    Series,
     check_bytes,
     find_name,
     find_names,
 )
-from smkem._files.recording_formats import RECORDINGS, load_recording
-from smkem._files.recordings import epoch_labels, read_recording
-from smkem._files.roles import read_columns
+from smkem._files.recordings import RECORDINGS, epoch_labels, load_recording, read_recording
+from smkem._files.roles import read_table
 from smkem._files.table import Table, select_rows, split_condition
-from smkem._files.transform import transform
-from smkem._files.typed_tables import read_feather, read_parquet, read_stata
-from smkem._files.workbooks import read_workbook
 
 _TEXT_OPTIONS = ("encoding", "delimiter")
 _CELL_OPTIONS = ("decimal", "header_row")
@@ -36,10 +36,9 @@ _ARRAY_OPTIONS = ("variable", "axes")
 _MAX_CONDITIONS = 20
 
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_TYPED_TABLES = {
-    (".dta",): read_stata,
-    (".parquet", ".pq"): read_parquet,
-    (".feather", ".arrow", ".ipc"): read_feather,
+_ARROW = {
+    **dict.fromkeys((".parquet", ".pq"), arrays.read_parquet),
+    **dict.fromkeys((".feather", ".arrow", ".ipc"), arrays.read_feather),
 }
 _NOT_READ = {
     (".xlsb", ".numbers"): "This kind of workbook is not read; save it as .xlsx or as CSV.",
@@ -50,6 +49,20 @@ _NOT_READ = {
         f"This is not a table of measurements. The formats read are {FORMATS}."
     ),
 }
+
+# What to take of each series, and how often to difference that.
+_Steps = Mapping[str, tuple[str, int]]
+# The codes of FRED-MD and FRED-QD.
+_CODES = {
+    "1": ("level", 0),
+    "2": ("level", 1),
+    "3": ("level", 2),
+    "4": ("log", 0),
+    "5": ("log", 1),
+    "6": ("log", 2),
+    "7": ("growth rate", 1),
+}
+_DIFFERENCES = ("", "difference of ", "second difference of ")
 
 
 def read_file(path: Path, options: ReadOptions, notes: list[str]) -> FileData:
@@ -80,10 +93,14 @@ def read_conditions(
     for value in values:
         remarks[value] = own = list[str]()
         try:
-            conditions[value] = _read(_with_values(content, by, [value], options), options, own)
+            conditions[value] = _read(_with_values(content, by, [value]), options, own)
         except ValueError as error:
             raise ValueError(f"Where {by!r} is {value!r}: {error}") from error
-    notes += _merged(remarks)
+    # What holds for every condition, once; then the rest, under each one's name.
+    shared = [note for note in remarks[values[0]] if all(note in own for own in remarks.values())]
+    notes += shared
+    for value, own in remarks.items():
+        notes += [f"{value!r}: {note}" for note in own if note not in shared]
     first = conditions[values[0]].names
     for value, data in conditions.items():
         if data.names != first:
@@ -92,15 +109,6 @@ def read_conditions(
                 f"{values[0]!r} ({listing(first)}); choose them with --columns."
             )
     return conditions
-
-
-def _merged(remarks: dict[str, list[str]]) -> Iterator[str]:
-    """What holds for every condition, once; then the rest, under each one's name."""
-    first, *others = remarks.values()
-    shared = [note for note in first if all(note in other for other in others)]
-    yield from shared
-    for value, own in remarks.items():
-        yield from (f"{value!r}: {note}" for note in own if note not in shared)
 
 
 def _load(path: Path, options: ReadOptions, notes: list[str]) -> tuple[Any, ReadOptions]:
@@ -129,20 +137,22 @@ def _load(path: Path, options: ReadOptions, notes: list[str]) -> tuple[Any, Read
     elif suffix in (".npy", ".npz", ".mat"):
         options.refuse(of_tables, f"a {suffix} file")
         if suffix == ".mat":
-            values: Entries = load_mat(path)
+            values: arrays.Entries = load_mat(path)
         else:
-            values = load_npy(path) if signature == b"\x93NUMPY" else load_npz(path, notes)
-        content = find_data(values, options, notes, from_matlab=suffix == ".mat")
+            values = (
+                arrays.load_npy(path) if signature == b"\x93NUMPY" else arrays.load_npz(path, notes)
+            )
+        content = arrays.find_data(values, options, notes, from_matlab=suffix == ".mat")
     else:
         options.refuse(_ARRAY_OPTIONS, "a table")
         return _load_table(path, suffix, signature, options, notes), options
     if isinstance(content, Table):
-        return select_rows(content, options, notes), options
+        return select_rows(content, notes), options
     for condition in options.where:
         name, wanted = split_condition(condition)
         present = list(dict.fromkeys(_labels(content, name, "--where")))
         kept = [present[i] for i in find_names([wanted], present, f"--where {name}")]
-        content = _with_values(content, name, kept, options)
+        content = _with_values(content, name, kept)
         notes.append(f"Only the trials whose {name!r} is {listing(kept)} were used.")
     return content, options
 
@@ -151,47 +161,181 @@ def _load_table(
     path: Path, suffix: str, signature: bytes, options: ReadOptions, notes: list[str]
 ) -> Table:
     check_bytes(path.stat().st_size, MAX_TABLE_BYTES, "The file")
-    for suffixes, read in _TYPED_TABLES.items():
-        if suffix in suffixes:
-            options.refuse((*_TEXT_OPTIONS, *_CELL_OPTIONS, "sheet"), f"a {suffix} file")
-            return select_rows(read(path, options, notes), options, notes)
+    if suffix == ".dta" or suffix in _ARROW:
+        options.refuse((*_TEXT_OPTIONS, *_CELL_OPTIONS, "sheet"), f"a {suffix} file")
+        frame = _ARROW[suffix](path) if suffix in _ARROW else arrays.read_stata(path, notes)
+        return select_rows(arrays.from_frame(frame, options), notes)
     # Many programs give text with tabs the suffix .xls, so that a spreadsheet opens it.
     is_zipped = signature.startswith(b"PK") and suffix == ".xls"
     if signature.startswith(_OLE_SIGNATURE) or suffix in (".xlsx", ".xlsm", ".ods") or is_zipped:
         options.refuse(_TEXT_OPTIONS, "a workbook")
-        grid = read_workbook(path, options, notes)
-    else:
-        options.refuse(("sheet",), "a text file")
-        grid = read_text(path, options, notes)
-    return find_table(grid, options, notes)
+        return find_table(read_workbook(path, options, notes), options, notes)
+    options.refuse(("sheet",), "a text file")
+    return find_table(read_text(path, options, notes), options, notes)
 
 
 def _labels(content: Any, name: str, flag: str) -> list[str]:
     """The value that each row or trial has under a name."""
     if isinstance(content, Table):
         return list(content.columns[find_name(name, content.names, flag)])
-    if isinstance(content, Trials):
-        return content.trial_labels(name, flag)
-    return epoch_labels(content, name, flag)
+    if not isinstance(content, arrays.Trials) and not hasattr(content, "events"):
+        raise ValueError(f"{flag} needs epochs, and this is a continuous recording.")
+    labels = content.labels if isinstance(content, arrays.Trials) else epoch_labels(content)
+    if not labels:
+        raise ValueError(f"{flag}: no entry of the file has one value for each trial.")
+    return list(labels.values())[find_name(name, list(labels), flag)]
 
 
-def _with_values(content: Any, name: str, values: list[str], options: ReadOptions) -> Any:
+def _with_values(content: Any, name: str, values: list[str]) -> Any:
     if isinstance(content, Table):
-        return content.rows_with(find_name(name, content.names, "--by"), values, options)
+        return content.rows_with(find_name(name, content.names, "--by"), values)
     trials = np.flatnonzero(np.isin(_labels(content, name, "--by"), values))
-    return content.take(trials) if isinstance(content, Trials) else content[trials]
+    return content.take(trials) if isinstance(content, arrays.Trials) else content[trials]
 
 
 def _read(content: Any, options: ReadOptions, notes: list[str]) -> FileData:
+    data: Series | FileData
     if isinstance(content, Table):
-        data = read_long_form(content, options, notes) or read_columns(content, options, notes)
-        data = replace(data, fs=content.fs)
-    elif isinstance(content, Trials):
-        data = read_trials(content, options, notes)
+        data, own = read_table(content, notes), content.fs
+    elif isinstance(content, arrays.Trials):
+        data, own = arrays.read_trials(content, options, notes), content.fs
     else:
-        data = read_recording(content, options, notes)
-    fs = options.fs or data.fs
-    if data.fs is not None:
-        replaced = f", but --fs {fs:g} was used" if fs != data.fs else ""
-        notes.append(f"The file gives a sampling rate of {data.fs:g} Hz{replaced}.")
-    return transform(replace(data, fs=fs), options, notes)
+        data, own = read_recording(content, options, notes), float(content.info["sfreq"])
+    fs = options.fs or own
+    if own is not None:
+        replaced = f", but --fs {fs:g} was used" if fs != own else ""
+        notes.append(f"The file gives a sampling rate of {own:g} Hz{replaced}.")
+    if isinstance(data, FileData) or not data.codes:
+        options.refuse(("apply_codes",), "a file without a row of transformation codes")
+    return replace(data if isinstance(data, FileData) else _transform(data, options, notes), fs=fs)
+
+
+def _transform(series: Series, options: ReadOptions, notes: list[str]) -> FileData:
+    """Cut to a span of time, make skipped times gaps, and take logs and differences."""
+    frame, count, codes = series
+    # NoisyVAR takes columns called time and trial for labels, so channels cannot be.
+    for name in [name for name in ("time", "trial") if name in frame.columns]:
+        frame = frame.rename(columns={name: f"{name}_"})
+        notes.append(f"Channel {name!r} is called '{name}_' here.")
+    frame = _with_gaps(_cut(frame, options, notes), notes)
+    _note_missing_codes(frame, notes)
+    names = list(frame.columns)
+
+    def chosen(wanted: Sequence[str] | None, flag: str, what: str) -> list[str]:
+        if wanted is None:
+            return []
+        found = [names[i] for i in find_names(wanted, names, flag)] if wanted else names[:count]
+        notes.append(f"{what} were taken of {listing(found)}.")
+        return found
+
+    if options.apply_codes:
+        options.refuse(("log", "diff"), "series that --apply-codes transforms")
+        steps = _coded_steps(names, codes, notes)
+        frame = _take_steps(frame, steps, "--apply-codes", "correct it, or use --log and --diff")
+    else:
+        if codes:
+            notes.append("The file's transformation codes were not applied; --apply-codes does so.")
+        logged = chosen(options.log, "--log", "Natural logs")
+        differenced = chosen(options.diff, "--diff", "First differences")
+        steps = {
+            name: ("log" if name in logged else "level", int(name in differenced))
+            for name in (*logged, *differenced)
+        }
+        frame = _take_steps(frame, steps, "--log", "name only positive columns after --log")
+    return FileData(frame.iloc[:, :count], frame.iloc[:, count:] if names[count:] else None)
+
+
+def _coded_steps(names: list[str], codes: Mapping[str, str], notes: list[str]) -> _Steps:
+    steps, done = {}, []
+    for name in names:
+        code = codes.get(name, "").removesuffix(".0")
+        if code not in _CODES:
+            raise ValueError(
+                f"--apply-codes: the code of {name!r} is {code!r}, and not one of 1 to 7; correct "
+                "it, or use --log and --diff."
+            )
+        steps[name] = base, differences = _CODES[code]
+        done.append(f"{name!r}, {_DIFFERENCES[differences]}{base}")
+    notes.append(f"The file's transformation codes were applied: {'; '.join(done)}.")
+    return steps
+
+
+def _take_steps(frame: pd.DataFrame, steps: _Steps, flag: str, advice: str) -> pd.DataFrame:
+    """Transform within each trial, and drop the first rows, which differences leave empty."""
+    trials = frame.index.get_level_values(0) if frame.index.nlevels > 1 else np.zeros(len(frame))
+    lost = 0
+    for name, (base, differences) in steps.items():
+        series = frame[name]
+        if base == "log":
+            if len(faults := series[series <= 0]):
+                raise ValueError(
+                    f"{flag}: {name!r} is {faults.iloc[0]:g} at {faults.index[0]}, which has no "
+                    f"logarithm; {advice}."
+                )
+            series = np.log(series)
+        elif base == "growth rate":
+            series = series / series.groupby(trials).shift() - 1
+        for _ in range(differences):
+            series = series.groupby(trials).diff()
+        frame[name] = series
+        lost = max(lost, differences + (base == "growth rate"))
+    return frame[frame.groupby(trials).cumcount().to_numpy() >= lost] if lost else frame
+
+
+def _cut(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    if options.start is None and options.end is None:
+        return frame
+    times = frame.index.get_level_values(-1)
+    keep = np.ones(len(frame), dtype=bool)
+    if options.start is not None:
+        keep &= times >= _bounds(options.start, times, "--start")[0]
+    if options.end is not None:
+        keep &= times <= _bounds(options.end, times, "--end")[1]
+    if not keep.any():
+        raise ValueError(
+            f"No row lies within --start and --end; times run from {times.min()} to {times.max()}."
+        )
+    notes.append(f"Only the times from {times[keep].min()} to {times[keep].max()} were used.")
+    return frame[keep]
+
+
+def _bounds(text: str, times: pd.Index, flag: str) -> tuple[Any, Any]:
+    """Return the first and last time that the text covers: 1978 is a whole year of dates."""
+    # Only a leading year rules out the ambiguity of 01/02/2024.
+    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex) and not text[:4].isdigit():
+        raise ValueError(f"{flag}: write {text!r} with the year first, as in {times[0]}.")
+    try:
+        # Stata's weeks are fractions of years.
+        is_week = times.dtype.kind == "f" and looks_like_date(text)
+        return covered_span(times, parse_dates([text])[0] if is_week else text)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {text!r} is not a time such as {times[0]}.") from error
+
+
+def _with_gaps(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Add a row for each skipped time, so that no difference is taken across one."""
+    try:
+        dataset = prepare(frame)
+    except IrregularTimesError as error:
+        times = frame.index.get_level_values(-1)
+        raise ValueError(
+            f"{error.cause}. Pass --no-time to take the rows as equal steps, --trial if they hold "
+            f"separate series, or --start and --end for a regular part of {times.min()} to "
+            f"{times.max()}."
+        ) from error
+    if skipped := dataset.nobs - len(frame):
+        notes.append(f"{skipped:,} skipped time(s) became gaps; --no-time would close them up.")
+    return dataset.label(dataset.trials).copy()
+
+
+def _note_missing_codes(frame: pd.DataFrame, notes: list[str]) -> None:
+    """Point out a -999 far below the other values, which would dominate the fit."""
+    for name, column in frame.items():
+        low = column.min()
+        if low in (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999):
+            others = column[column > low]
+            if others.min() - low > others.max() - others.min():
+                notes.append(
+                    f"Column {name!r} holds {low:g}, which was taken as a value; "
+                    f"if it marks a gap, pass --missing={low:g}."
+                )

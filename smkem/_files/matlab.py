@@ -1,4 +1,4 @@
-"""Load a MATLAB file's variables, with the fields of structures under names such as data.trial."""
+"""Load a MATLAB file's variables, under names such as data.trial, and find FieldTrip's trials."""
 
 import faulthandler
 import struct
@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from smkem._files.libraries import damaged, reading, require
-from smkem._files.options import MAX_ARCHIVE_BYTES, check_bytes
+from smkem._files.options import MAX_ARCHIVE_BYTES, check_bytes, damaged, reading, require
+from smkem._types import FloatArray
 
 _KIND = ".mat file"
 _ADVICE = "in MATLAB, save it again with save(file, '-v7')"
@@ -29,40 +29,29 @@ def load_mat(path: Path) -> dict[str, Any]:
 
 
 def _variables(path: Path) -> dict[str, Any]:
+    """Refuse a file that would unpack past the limit, and load any other."""
     from scipy.io import loadmat, matlab
 
-    is_hdf5 = _check_size(path)
-    with warnings.catch_warnings():
+    check_bytes(path.stat().st_size, MAX_ARCHIVE_BYTES, "The file")
+    with reading(_KIND, matlab.MatReadError, advice=_ADVICE), warnings.catch_warnings():
         # Both readers warn of strings and objects, which are listed among the entries not used.
         warnings.simplefilter("ignore", UserWarning)
-        if is_hdf5:
-            read_mat = require("pymatreader", "matlab", "MATLAB's v7.3 format").read_mat
-            with reading(_KIND, advice=_ADVICE):
-                variables = dict(sorted(read_mat(path, ignore_fields=["#subsystem#"]).items()))
-        else:
-            with reading(_KIND, matlab.MatReadError, advice=_ADVICE):
-                variables = loadmat(path, simplify_cells=True)
-    return dict(_flatten({name: value for name, value in variables.items() if name[:2] != "__"}))
-
-
-def _check_size(path: Path) -> bool:
-    """Refuse a file that would unpack past the limit, and return whether it is of version 7.3."""
-    from scipy.io import matlab
-
-    check_bytes(path.stat().st_size, MAX_ARCHIVE_BYTES, "The file")
-    with reading(_KIND, matlab.MatReadError, advice=_ADVICE):
         major, _ = matlab.matfile_version(path)
-    # Version 4 is never compressed.
-    if major:
-        size = _hdf5_bytes(path) if major == 2 else _v5_bytes(path)
-        check_bytes(size, MAX_ARCHIVE_BYTES, "The unpacked file")
-    return bool(major == 2)
+        if major:  # Version 4 is never compressed.
+            size = _hdf5_bytes(path) if major == 2 else _v5_bytes(path)
+            check_bytes(size, MAX_ARCHIVE_BYTES, "The unpacked file")
+        if major == 2:
+            read_mat = require("pymatreader", "matlab", "MATLAB's v7.3 format").read_mat
+            variables = dict(sorted(read_mat(path, ignore_fields=["#subsystem#"]).items()))
+        else:
+            variables = loadmat(path, simplify_cells=True)
+    return dict(_flatten({name: value for name, value in variables.items() if name[:2] != "__"}))
 
 
 def _v5_bytes(path: Path) -> int:
     """Add up the lengths in the variables' tags, which count all that a structure holds."""
     total, position, end = 0, 128, path.stat().st_size
-    with reading(_KIND, advice=_ADVICE), path.open("rb") as file:
+    with path.open("rb") as file:
         tag = struct.Struct("<II" if file.read(position).endswith(b"IM") else ">II")
         while position + tag.size <= end:
             file.seek(position)
@@ -79,7 +68,7 @@ def _v5_bytes(path: Path) -> int:
 def _hdf5_bytes(path: Path) -> int:
     h5py = require("h5py", "matlab", "MATLAB's v7.3 format")
     sizes = []
-    with reading(_KIND, advice=_ADVICE), h5py.File(path, "r") as file:
+    with h5py.File(path, "r") as file:
         file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
     return int(sum(sizes))
 
@@ -98,9 +87,21 @@ def _flatten(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield f"{prefix}{name}", None
         elif isinstance(value, list):
             # A cell array, in the form that SciPy gives it.
-            cells = np.empty(len(value), dtype=object)
-            for i, cell in enumerate(value):
-                cells[i] = cell
-            yield f"{prefix}{name}", cells
+            yield f"{prefix}{name}", np.fromiter(value, object, len(value))
         else:
             yield f"{prefix}{name}", value
+
+
+def fieldtrip_times(entries: Mapping[str, Any], entry: str) -> list[FloatArray]:
+    """If an entry holds FieldTrip's trials: the seconds of each, or one axis for all."""
+    prefix = entry.removesuffix("trial")
+    time = entries.get(f"{prefix}time")
+    if entry.rpartition(".")[2] != "trial" or f"{prefix}label" not in entries:
+        return []
+    if not (isinstance(entries[entry], np.ndarray) and isinstance(time, np.ndarray) and time.size):
+        return []
+    times = list(time.flat) if time.dtype == object else [time]
+    if not all(isinstance(part, np.ndarray) and part.ndim == 1 for part in times):
+        return []
+    rises = len(times[0]) > 1 and times[0].dtype.kind in "iuf" and times[0][-1] > times[0][0]
+    return times if rises else []

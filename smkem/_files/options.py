@@ -1,14 +1,21 @@
-"""What a reader is told, what it hands back, and how much it will take on."""
+"""What every reader shares: its options, its result, its limits, and how it reports a failure."""
 
+import configparser
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from smkem._checks import listing
+from smkem._data.values import numbered
 from smkem._selection.capacity import MAX_CHANNELS
 
 MEGABYTE = 10**6
@@ -19,11 +26,17 @@ MAX_CELLS = 20_000_000
 # Archives are unpacked into memory. A .npy file is mapped, so only its selected values count.
 MAX_ARCHIVE_BYTES = 2000 * MEGABYTE
 MAX_VALUES = 100_000_000
-# Each ordered pair of channels costs a fit of its own and a panel in the report.
 
 # A code within a longer name: "Output [NY.GDP]", "Output (GDPC1)", or SDMX's "B1GQ: Output".
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]+)[)\]]")
 _CODE_AND_LABEL = re.compile(r"([\w.@$-]+): ?(.+)")
+
+# Few readers check their input. A damaged file makes them fail wherever a value is first used.
+_FAILURES = (
+    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError),
+    *(OSError, EOFError, RuntimeError, StopIteration, SyntaxError, UnboundLocalError),
+    *(struct.error, zlib.error, zipfile.BadZipFile, configparser.Error),
+)
 
 
 @dataclass(frozen=True)
@@ -60,14 +73,30 @@ class ReadOptions:
     day_first: bool | None = None
     date_format: str | None = None
 
+    def given(self) -> dict[str, Any]:
+        """The options that were set. A bare --log or --diff is an empty list, and is one."""
+        unset = vars(ReadOptions())
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value != unset[name] and (value != [] or unset[name] is None)
+        }
+
     def refuse(self, fields: Sequence[str], kind: str) -> None:
         """Stop at an option that would otherwise be ignored for this kind of file."""
-        for name in fields:
-            value = getattr(self, name)
-            # A bare --log or --diff is an empty list, and is given all the same.
-            if value is not None and (value not in ((), []) or getattr(ReadOptions, name) is None):
-                flag = "month_first" if value is False else name
-                raise ValueError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
+        if misplaced := [name for name in fields if name in self.given()]:
+            flag = "month_first" if getattr(self, misplaced[0]) is False else misplaced[0]
+            raise ValueError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
+
+
+class Series(NamedTuple):
+    """What a table or an array holds, before it is cut and transformed."""
+
+    frame: pd.DataFrame
+    channels: int
+    """The leading columns that are channels. The others are regressors."""
+    codes: Mapping[str, str]
+    """How the file says that each series is to be transformed."""
 
 
 @dataclass(frozen=True)
@@ -78,8 +107,6 @@ class FileData:
     """A frame, an array on disk, or MNE's Raw or Epochs."""
     exog: Any = None
     fs: float | None = None
-    codes: Mapping[str, str] = field(default_factory=dict)
-    """How the file says that each series is to be transformed."""
 
     @property
     def names(self) -> list[str]:
@@ -90,14 +117,13 @@ class FileData:
         return numbered(self.endog.shape[-1])
 
 
-def numbered(count: int) -> list[str]:
-    """The names that ``NoisyVAR`` gives to the channels of a bare array."""
-    return [f"y{i}" for i in range(1, count + 1)]
+class FileError(ValueError):
+    """A fault of the file that is already put into words, which `reading` lets pass."""
 
 
 def check_bytes(size: int, limit: int, what: str) -> None:
     if size > limit:
-        raise ValueError(
+        raise FileError(
             f"{what} is {size / MEGABYTE:,.0f} MB, over the limit of {limit // MEGABYTE:,} MB; "
             "save the channels that you need as a .npy file."
         )
@@ -105,9 +131,7 @@ def check_bytes(size: int, limit: int, what: str) -> None:
 
 def check_cells(cells: int, what: str, advice: str) -> None:
     if cells > MAX_CELLS:
-        raise ValueError(
-            f"{what} spans {cells:,} cells, over the limit of {MAX_CELLS:,}; {advice}."
-        )
+        raise FileError(f"{what} spans {cells:,} cells, over the limit of {MAX_CELLS:,}; {advice}.")
 
 
 def check_extent(channels: int, rows: int, advice: str = "") -> None:
@@ -170,22 +194,12 @@ def _short_forms(name: str) -> list[str]:
 
 def with_aliases(options: ReadOptions, aliases: Mapping[str, str]) -> ReadOptions:
     """Replace the other names by which the options may call a series."""
-
-    def named(words: Sequence[str]) -> list[str]:
-        parts = (
-            [word]
-            if word in aliases or not set(word.split(",")) & set(aliases)
-            else word.split(",")
-            for word in words
-        )
-        return [aliases.get(part, part) for group in parts for part in group]
-
-    return replace(
-        options,
-        columns=named(options.columns),
-        exclude=named(options.exclude),
-        exog=named(options.exog),
-    )
+    changes: dict[str, Any] = {"columns": [], "exclude": [], "exog": []}
+    for option, names in changes.items():
+        for word in getattr(options, option):
+            is_list = word not in aliases and set(word.split(",")) & set(aliases)
+            names += [aliases.get(part, part) for part in (word.split(",") if is_list else [word])]
+    return replace(options, **changes)
 
 
 def find_name(wanted: str, names: Sequence[str], flag: str) -> int:
@@ -221,11 +235,43 @@ def leave_out(
     return kept
 
 
-def given_names(options: ReadOptions, count: int) -> list[str]:
-    """Return the names of ``--names``, which must be one for each column."""
-    names = list(options.names)
-    if len(names) != count:
+def given_names(options: ReadOptions, own: Sequence[str]) -> list[str]:
+    """Return the names of ``--names``, which must be one for each column, or else the file's."""
+    names = list(options.names or own)
+    if len(names) != len(own):
         names = [part.strip() for name in names for part in name.split(",") if part.strip()]
-    if len(names) != count:
-        raise ValueError(f"--names gives {len(names)} names, but the file has {count} columns.")
+    if len(names) != len(own):
+        raise ValueError(f"--names gives {len(names)} names, but the file has {len(own)} columns.")
     return names
+
+
+def require(module: str, extra: str, files: str) -> Any:
+    """Import a module that one of the package's extras installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise FileError(
+            f"Reading {files} needs {module.partition('.')[0]}; install it with: "
+            f'pip install "smkem[{extra}]"'
+        ) from error
+
+
+def damaged(kind: str, cause: object, advice: str = "save or copy it again") -> FileError:
+    detail = " ".join(str(cause).split()).rstrip(".")[:200] or type(cause).__name__
+    return FileError(
+        f"This is not a readable {kind} ({detail}). It may be cut short or damaged; {advice}."
+    )
+
+
+@contextmanager
+def reading(
+    kind: str, *failures: type[Exception], advice: str = "save or copy it again"
+) -> Iterator[None]:
+    """Report a reader's failure within the block as a fault of the file."""
+    caught: tuple[type[Exception], ...] = (*_FAILURES, *failures)
+    try:
+        yield
+    except (FileError, PermissionError, MemoryError):
+        raise
+    except caught as error:
+        raise damaged(kind, error, advice) from error

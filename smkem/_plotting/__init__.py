@@ -1,11 +1,10 @@
 """Labelled tables in, figures out. Matplotlib is imported when the first figure is drawn."""
 
-from smkem._plotting.checks import plot_convergence, plot_residuals
+from smkem._plotting.dynamics import plot_convergence, plot_denoised, plot_residuals
 from smkem._plotting.network import plot_network
-from smkem._plotting.noise_effects import plot_noise_effects
-from smkem._plotting.series import plot_denoised
+from smkem._plotting.panels import plain_text
+from smkem._plotting.sensitivity import plot_noise_effects
 from smkem._plotting.spectra import plot_coherence, plot_granger, plot_noise, plot_power
-from smkem._plotting.style import plain_text
 
 __all__ = [
     "plain_text",

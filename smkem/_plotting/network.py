@@ -9,8 +9,18 @@ import numpy as np
 import pandas as pd
 
 from smkem._notes import number
-from smkem._plotting.panels import Panels, figure_of, single_axes, wrapped
-from smkem._plotting.style import BLACK, BLUE, GREY, VERMILION, plain_text
+from smkem._plotting.panels import (
+    BLACK,
+    BLUE,
+    GREY,
+    VERMILION,
+    Panels,
+    channels_of,
+    figure_of,
+    plain_text,
+    single_axes,
+    wrapped,
+)
 from smkem._types import BoolArray
 
 if TYPE_CHECKING:
@@ -38,7 +48,7 @@ def plot_network(table: pd.DataFrame, *, alpha: float = 0.05, ax: Axes | None = 
 
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-    names = list(dict.fromkeys(name for link in table.index for name in link))
+    names = channels_of(table.index)
     if not names:
         raise ValueError("There is nothing to draw: this plot needs at least two channels.")
     side = min(4.6 + 0.25 * len(names), 14.0)
@@ -102,7 +112,7 @@ def plot_matrices(sizes: pd.DataFrame, found: BoolArray | None, *, axes: Any = N
 
     names, (causing, caused) = list(map(plain_text, sizes.index.levels[0])), sizes.index.codes
     count, side = len(names), max(2.8, 1.2 + 0.115 * len(names))
-    panels = Panels.make(wrapped(sizes.shape[1]), axes, (side, side))
+    panels = Panels(wrapped(sizes.shape[1]), (), axes, (side, side))
     # On a scale of roots, so that one strong link does not blank the rest.
     scale = PowerNorm(0.5, 0, float(sizes.max(axis=None)) or 1)
     colours = colormaps["Blues"].with_extremes(bad="#DDDDDD")
@@ -120,7 +130,7 @@ def plot_matrices(sizes: pd.DataFrame, found: BoolArray | None, *, axes: Any = N
     if panels.is_own:
         panels.figure.set_layout_engine("compressed")
     marks = "" if found is None else " (a dot marks a link, tested over all frequencies)"
-    panels.finish(f"From{marks}", "To", same_y=False)
+    panels.finish(f"From{marks}", "To")
     panels.figure.colorbar(image, ax=panels.axes, label="Granger causality", shrink=0.7, aspect=30)
     return panels.figure
 

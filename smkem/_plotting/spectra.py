@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from smkem._plotting.panels import Cell, Panels, wrapped
-from smkem._plotting.style import (
+from smkem._plotting.panels import (
     BAND,
+    BLACK,
+    COLOURS,
     NOISY,
-    PERIODOGRAM,
     SIGNAL,
-    SOURCES,
-    TOTAL,
-    TRUTH,
+    Panels,
+    channels_of,
+    link_panels,
     plain_text,
+    wrapped,
 )
 
 if TYPE_CHECKING:
@@ -26,6 +27,13 @@ if TYPE_CHECKING:
 
 _PER_OBSERVATION = "cycles per observation"
 _PERIOD_UNITS = {_PER_OBSERVATION: "observations", "Hz": "s"}
+_TRUTH = {"color": BLACK, "linewidth": 1.3, "linestyle": ":", "zorder": 4}
+_PERIODOGRAM = {"color": "#B8B8B8", "linewidth": 2.4, "zorder": 1}
+_TOTAL = {"color": BLACK, "linewidth": 1.0, "zorder": 4}
+_SOURCES = [
+    NOISY | {"color": color, "linestyle": dashes}
+    for color, dashes in zip(COLOURS[1:], ["--", "-.", ":", (0, (6, 2)), (0, (1, 1))], strict=True)
+]
 
 # A table, its entry in the legend, and its line style.
 _Curves = Sequence[tuple[pd.DataFrame | None, str, dict[str, Any]]]
@@ -53,24 +61,23 @@ def plot_granger(
     curves = [
         (spectrum, "Corrected for noise", SIGNAL),
         (plain, "Plain VAR", NOISY),
-        (truth, "Truth", TRUTH),
+        (truth, "Truth", _TRUTH),
     ]
     tables = [table for table in (spectrum, plain, truth, upper) if table is not None]
     _check_alike(spectrum, plain=plain, truth=truth, lower=lower, upper=upper)
-    panels = Panels.make(link_cells(links), axes)
+    panels = link_panels(links, axes)
     _draw(panels, links, curves)
     if lower is not None and upper is not None:
-        lower = lower.sort_index()
-        upper = upper.sort_index()
+        lower, upper = lower.sort_index(), upper.sort_index()
         for ax, link in zip(panels.axes, links, strict=True):
             ax.fill_between(lower.index, lower[link], upper[link], label="Confidence band", **BAND)
     values = np.concatenate([table[links].to_numpy(dtype=float).ravel() for table in tables])
     top = values[np.isfinite(values)].max(initial=0.0) or 1.0
     for ax in panels.axes:
         ax.set_ylim(-0.03 * top, 1.05 * top)
-    panels.set_titles([(f"From {_words(a)}", f"to {_words(b)}") for a, b in links])
-    panels.finish(set_horizontal(panels, spectrum.index, unit), "Granger causality", same_y=True)
-    return panels.figure
+    return panels.finish(
+        set_horizontal(panels, spectrum.index, unit), "Granger causality", same_y=True
+    )
 
 
 def plot_power(
@@ -83,7 +90,7 @@ def plot_power(
     """One panel for each channel, on a logarithmic scale of its own: units may differ."""
     _check_alike(signal, observed=observed)
     channels = list(signal.columns)
-    panels = Panels.make(wrapped(len(channels)), axes, (2.8, 2.0) if len(channels) > 4 else None)
+    panels = _channel_panels(channels, axes)
     _draw(panels, channels, [(signal, "Signal", SIGNAL), (observed, "With noise", NOISY)])
     for ax in panels.axes:
         ax.set_yscale("log")
@@ -92,9 +99,7 @@ def plot_power(
         # Less than a decade would blow up the ripples of a flat spectrum, and crowd the labels.
         if (short := 12 * low / high) > 1:
             ax.set_ylim(low / np.sqrt(short), high * np.sqrt(short))
-    panels.set_titles([(str(channel),) for channel in channels])
-    panels.finish(set_horizontal(panels, signal.index, unit), "Power", same_y=False)
-    return panels.figure
+    return panels.finish(set_horizontal(panels, signal.index, unit), "Power")
 
 
 def plot_noise(
@@ -106,36 +111,26 @@ def plot_noise(
     axes: Any = None,
 ) -> Figure:
     """One panel for each channel. ``noise`` has columns (component, channel)."""
-    channels, labels = (
-        list(signal.columns),
-        list(dict.fromkeys(label for label, _ in noise.columns)),
-    )
-    panels = Panels.make(wrapped(len(channels)), axes, (2.8, 2.0) if len(channels) > 4 else None)
+    channels = list(signal.columns)
+    panels = _channel_panels(channels, axes)
     # Several peaks, or several lines, make one curve.
-    kinds = [label.rstrip("0123456789") or label for label in labels]
-    tables = [noise[label].set_axis(signal.columns, axis=1) for label in labels]
-    labels = list(dict.fromkeys(kinds))
-    sources = [
-        sum((table for table, kind in zip(tables, kinds, strict=True) if kind == label), 0 * signal)
-        for label in labels
-    ]
+    sources: dict[str, pd.DataFrame] = {}
+    for label in dict.fromkeys(label for label, _ in noise.columns):
+        kind = label.rstrip("0123456789") or label
+        sources[kind] = sources.get(kind, 0 * signal) + noise[label].to_numpy()
     curves = [
-        (periodogram, "Periodogram", PERIODOGRAM),
-        (sum(sources, signal), "Fitted total", TOTAL),
+        (periodogram, "Periodogram", _PERIODOGRAM),
+        (sum(sources.values(), signal), "Fitted total", _TOTAL),
         (signal, "Signal", SIGNAL),
-        *(
-            (source.where(source > 0), plain_text(f"Noise: {label}"), style)
-            for label, source, style in zip(labels, sources, cycle(SOURCES))
-        ),
     ]
+    for (kind, source), style in zip(sources.items(), cycle(_SOURCES)):
+        curves.append((source.where(source > 0), plain_text(f"Noise: {kind}"), style))
     _draw(panels, channels, curves)
     for ax, channel in zip(panels.axes, channels, strict=True):
         # Components far below the data would otherwise set the scale.
         ax.set(yscale="log", ylim=(periodogram[channel].min() / 30, periodogram[channel].max() * 3))
         ax.minorticks_off()
-    panels.set_titles([(str(channel),) for channel in channels])
-    panels.finish(set_horizontal(panels, signal.index, unit), "Power", same_y=False)
-    return panels.figure
+    return panels.finish(set_horizontal(panels, signal.index, unit), "Power")
 
 
 def plot_coherence(
@@ -152,39 +147,20 @@ def plot_coherence(
     for first, second in signal.columns:
         if (second, first) not in pairs:
             pairs.append((first, second))
-    panels = Panels.make(_pair_cells(pairs), axes)
+    names, cells = channels_of(pairs), wrapped(len(pairs))
+    if len(names) > 3 and 2 * len(pairs) == len(names) * (len(names) - 1):
+        places = (sorted(map(names.index, pair)) for pair in pairs)
+        cells = [(later - 1, earlier) for earlier, later in places]
+    panels = Panels(cells, [(str(first), f"and {second}") for first, second in pairs], axes)
     _draw(panels, pairs, [(signal, "Signal", SIGNAL), (observed, "With noise", NOISY)])
     for ax in panels.axes:
         ax.set_ylim(-0.03, 1.03)
-    panels.set_titles([(str(first), f"and {second}") for first, second in pairs])
-    panels.finish(set_horizontal(panels, signal.index, unit), "Coherence", same_y=True)
-    return panels.figure
+    return panels.finish(set_horizontal(panels, signal.index, unit), "Coherence", same_y=True)
 
 
-def _words(channels: Hashable) -> str:
-    return ", ".join(map(str, channels)) if isinstance(channels, tuple) else str(channels)
-
-
-def _positions(pairs: Sequence[tuple[Hashable, Hashable]]) -> dict[Hashable, int]:
-    names = dict.fromkeys(name for pair in pairs for name in pair)
-    return {name: position for position, name in enumerate(names)}
-
-
-def link_cells(links: Sequence[tuple[Hashable, Hashable]]) -> list[Cell]:
-    position = _positions(links)
-    k = len(position)
-    if k < 3 or len(links) != k * (k - 1):
-        return wrapped(len(links))
-    return [(position[causing], position[caused]) for causing, caused in links]
-
-
-def _pair_cells(pairs: Sequence[tuple[Hashable, Hashable]]) -> list[Cell]:
-    position = _positions(pairs)
-    k = len(position)
-    if k < 4 or 2 * len(pairs) != k * (k - 1):
-        return wrapped(len(pairs))
-    places = (sorted(position[name] for name in pair) for pair in pairs)
-    return [(later - 1, earlier) for earlier, later in places]
+def _channel_panels(channels: Sequence[Hashable], axes: Any) -> Panels:
+    size = (2.8, 2.0) if len(channels) > 4 else None
+    return Panels(wrapped(len(channels)), [(str(name),) for name in channels], axes, size)
 
 
 def _check_alike(model: pd.DataFrame, **others: pd.DataFrame | None) -> None:

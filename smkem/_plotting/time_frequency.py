@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from smkem._plotting.panels import Panels
-from smkem._plotting.series import label_dates, time_axis
-from smkem._plotting.spectra import frequency_label, link_cells
-from smkem._plotting.style import BLACK
+from smkem._plotting.dynamics import label_dates, time_axis
+from smkem._plotting.panels import BLACK, link_panels
+from smkem._plotting.spectra import frequency_label
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # The strip under each map that marks the windows with a link, as a share of its height.
@@ -40,33 +38,21 @@ def plot_time_frequency(
     values, heights = values[:, shown], heights[shown]
     times, xlabel = time_axis(windows)
     scale = Normalize(0, np.nanmax(values) or 1)
-    panels = Panels.make(link_cells(links), axes)
+    panels = link_panels(links, axes)
     for number, (ax, link) in enumerate(zip(panels.axes, links, strict=True)):
         mesh = ax.pcolormesh(times, heights, values[:, :, number].T, norm=scale, cmap="Blues")
         mesh.set_rasterized(True)
         ax.set_ylim(heights[0] - (linked is not None) * _STRIP * np.ptp(heights), heights[-1])
         if linked is not None:
-            _mark(
-                ax, np.asarray(mesh.get_coordinates())[0, :, 0], linked[link].to_numpy(dtype=bool)
-            )
+            edges = np.asarray(mesh.get_coordinates())[0, :, 0]
+            changes = np.flatnonzero(np.diff(np.pad(linked[link].to_numpy(dtype=bool), 1)))
+            for first, last in edges[changes].reshape(-1, 2):
+                ax.axvspan(first, last, 0, 0.6 * _STRIP, color=BLACK, linewidth=0)
         if times.dtype.kind == "M":
             label_dates(ax, 3 if panels.is_crowded else 6)
-    panels.set_titles([(f"From {causing}", f"to {caused}") for causing, caused in links])
     if linked is not None:
         xlabel += ", with a black bar under the windows that hold a link"
-    panels.finish(xlabel, frequency_label(axis, unit), same_y=True)
-    panels.figure.colorbar(
-        mesh,
-        ax=panels.axes,
-        label="Granger causality",
-        fraction=0.03,
-        pad=0.02,
-        shrink=0.4 if panels.is_crowded else 1,
-    )
-    return panels.figure
-
-
-def _mark(ax: Axes, edges: Any, linked: Any) -> None:
-    runs = np.flatnonzero(np.diff(np.pad(linked, 1))).reshape(-1, 2)
-    for first, last in runs:
-        ax.axvspan(edges[first], edges[last], 0, 0.6 * _STRIP, color=BLACK, linewidth=0)
+    figure = panels.finish(xlabel, frequency_label(axis, unit), same_y=True)
+    bar: dict[str, Any] = {"fraction": 0.03, "pad": 0.02, "shrink": 0.4 if panels.is_crowded else 1}
+    figure.colorbar(mesh, ax=panels.axes, label="Granger causality", **bar)
+    return figure

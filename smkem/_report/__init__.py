@@ -1,1 +1,1 @@
-"""Files in, files out: readers for users' data, and the report and tables of an analysis."""
+"""The analysis behind ``smkem analyze``, with its report and tables."""

@@ -9,8 +9,6 @@ from typing import Any
 from smkem._notes import Note, for_command_line
 from smkem._warnings import SmkemWarning, findings_of
 
-_NO_FONT = "No installed font has all the characters of the names in the figures; see --names."
-
 
 @dataclass(frozen=True)
 class Notice:
@@ -47,9 +45,7 @@ def collected_warnings() -> Iterator[list[Notice]]:
 
     def collect(warning: Warning | str, category: type[Warning], *_: object) -> None:
         for kind, message in findings_of(warning, category):
-            # Matplotlib warns once for each character, and has no class for it.
-            text = _NO_FONT if str(message).startswith("Glyph ") else for_command_line(message)
-            if (notice := Notice(kind.__name__, text)) not in notices:
+            if (notice := Notice(kind.__name__, for_command_line(message))) not in notices:
                 notices.append(notice)
 
     with warnings.catch_warnings():

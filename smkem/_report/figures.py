@@ -2,74 +2,62 @@
 
 import base64
 import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib import font_manager
 
 from smkem._model import plots
 from smkem._notes import number
-from smkem._plotting import plot_network
-from smkem._plotting.network import plot_halves
+from smkem._plotting.network import plot_halves, plot_network
 from smkem._plotting.panels import single_axes
 from smkem._plotting.sensitivity import plot_sensitivity
 from smkem._report.analysis import MOST_CHANNELS_IN_PANELS, Analysis
-from smkem._study import Comparison
+from smkem._warnings import SmkemWarning
 
 _CSS_PIXELS_PER_INCH = 96
 # Figures wider than this are shown small, and at full size on request.
 _PAGE_INCHES = 13
+_NO_FONT = "No installed font has all the characters of the names in the figures; see --names."
 
 
 def embedded_figures(analysis: Analysis) -> dict[str, Any]:
-    from matplotlib import rc_context
-
     results, options = analysis.results, analysis.options
-    with rc_context(
-        {"font.family": fonts_for("".join(map(str, results.names + results.model.names)))}
-    ):
-        channels, links = len(results.names), analysis.links
-        # Limits take a full pass of the smoother, which for a long model outlasts all the tests.
-        denoised = plots.denoised(results._solution, None, None, with_limits=analysis.is_small)
-        figures: dict[str, Any] = {"denoised": _embedded(denoised)}
-        if channels <= MOST_CHANNELS_IN_PANELS:
-            figures["network"] = _network(links, channels, options.alpha)
-            figures["granger"] = _embedded(results.plot_granger(analysis.bands))
-        if channels > 2:
-            figures["matrix"] = _embedded(results.plot_matrix(links=links))
-        if channels > MOST_CHANNELS_IN_PANELS:
-            low, high = results.band or (0, (results.model.fs or 1) / 2)
-            edges = np.linspace(low, high, 5)
-            quarters: Any = {
-                f"{number(a, 4)} to {number(b, 4)}": (a, b) for a, b in pairwise(edges)
-            }
-            figures["granger"] = _embedded(results.plot_matrix(quarters, links=links))
-        if not isinstance(analysis.halves, str):
-            figures["halves"] = _embedded(plot_halves(analysis.halves))
-        try:
-            figures["noise"] = _embedded(results.plot_noise())
-        except ValueError as error:  # there is no periodogram, and the page says why
-            figures |= {"noise": _embedded(results.plot_power()), "no_periodogram": str(error)}
-        figures["sensitivity"] = [_embedded(plot_sensitivity(t)) for t in analysis.sensitivities]
-        if analysis.rolling is not None and len(analysis.rolling) > 1:
-            figures["windows"] = _embedded(analysis.rolling.plot(analysis.windows))
+    channels, links = len(results.names), analysis.links
+    # Limits take a full pass of the smoother, which for a long model outlasts all the tests.
+    denoised = plots.denoised(results._solution, None, None, with_limits=analysis.is_small)
+    figures: dict[str, Any] = {"denoised": embedded(denoised)}
+    if channels <= MOST_CHANNELS_IN_PANELS:
+        figures["network"] = _network(links, channels, options.alpha)
+        figures["granger"] = embedded(results.plot_granger(analysis.bands))
+    if channels > 2:
+        figures["matrix"] = embedded(results.plot_matrix(links=links))
+    if channels > MOST_CHANNELS_IN_PANELS:
+        low, high = results.band or (0, (results.model.fs or 1) / 2)
+        edges = np.linspace(low, high, 5)
+        quarters: Any = {f"{number(a, 4)} to {number(b, 4)}": (a, b) for a, b in pairwise(edges)}
+        figures["granger"] = embedded(results.plot_matrix(quarters, links=links))
+    if not isinstance(analysis.halves, str):
+        figures["halves"] = embedded(plot_halves(analysis.halves))
+    try:
+        figures["noise"] = embedded(results.plot_noise())
+    except ValueError as error:  # there is no periodogram, and the page says why
+        figures |= {"noise": embedded(results.plot_power()), "no_periodogram": str(error)}
+    figures["sensitivity"] = [embedded(plot_sensitivity(t)) for t in analysis.sensitivities]
+    if analysis.rolling is not None and len(analysis.rolling) > 1:
+        figures["windows"] = embedded(analysis.rolling.plot(analysis.windows))
     return figures
-
-
-def comparison_figure(comparison: Comparison) -> dict[str, Any]:
-    from matplotlib import rc_context
-
-    text = "".join(map(str, [*comparison.labels, *comparison.noise.index]))
-    with rc_context({"font.family": fonts_for(text)}):
-        return _embedded(comparison.plot())
 
 
 def _network(links: pd.DataFrame, channels: int, alpha: float) -> str:
     """As SVG, and small beside its text, so that it can be read on a phone."""
-    import matplotlib.pyplot as plt
-
     side = min(4.2 + 0.08 * channels, 8.0)
     ax = single_axes(None, (side, 2.5 if channels == 2 else 0.95 * side))
     figure, text = plot_network(links, alpha=alpha, ax=ax), io.StringIO()
@@ -80,15 +68,16 @@ def _network(links: pd.DataFrame, channels: int, alpha: float) -> str:
     return text.getvalue()[text.getvalue().index("<svg") :]
 
 
-def fonts_for(text: str) -> list[str]:
-    """Matplotlib's own font, then installed ones for what it lacks, such as Chinese."""
-    from matplotlib import font_manager, rcParams
+@contextmanager
+def fonts_for(text: str) -> Iterator[None]:
+    """Draw with Matplotlib's own font, then installed ones for what it lacks, such as Chinese."""
 
     def characters(path: str) -> set[int]:
         return set(font_manager.get_font(path).get_charmap())
 
-    families = list(rcParams["font.family"])
-    lacking = set(map(ord, text)) - characters(font_manager.findfont(font_manager.FontProperties()))
+    families = list(plt.rcParams["font.family"])
+    usual = characters(font_manager.findfont(font_manager.FontProperties()))
+    lacking = set(map(ord, text.replace("\n", ""))) - usual
     for font in font_manager.fontManager.ttflist:
         # The Last Resort font has a placeholder for every character.
         regular = (font.style, font.weight) == ("normal", 400) and "Last Resort" not in font.name
@@ -96,12 +85,16 @@ def fonts_for(text: str) -> list[str]:
             found = lacking & characters(font.fname)
             families += [font.name] if found else []
             lacking -= found
-    return families
+    with plt.rc_context({"font.family": families}), warnings.catch_warnings():
+        if lacking:
+            warnings.warn(_NO_FONT, stacklevel=3)
+            # Matplotlib would warn again for each character, and has no class for that.
+            warnings.simplefilter("ignore", UserWarning)
+            warnings.simplefilter("always", SmkemWarning)
+        yield
 
 
-def _embedded(figure: Any) -> dict[str, Any]:
-    import matplotlib.pyplot as plt
-
+def embedded(figure: Any) -> dict[str, Any]:
     width, height = figure.get_size_inches()
     is_wide = bool(width > _PAGE_INCHES)
     image = io.BytesIO()

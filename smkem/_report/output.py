@@ -7,14 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-REPORT_FILES = ("report.html", "links.csv", "spectra.csv", "denoised.csv")
-
-
-def report_files(*, compares: bool, rolls: bool) -> tuple[str, ...]:
-    """The page, then the tables."""
-    comparison = ("comparison.csv", "comparison_spectra.csv") * compares
-    return (*REPORT_FILES, *comparison, *("windows.csv",) * rolls)
-
 
 def check_destination(folder: Path, names: Iterable[str] = (), inputs: Sequence[Path] = ()) -> None:
     """Refuse a folder that cannot take the files ``names``; call it before any long work."""

@@ -1,66 +1,71 @@
-"""An analysis as a folder of files, with one self-contained HTML page, and as JSON."""
+"""An analysis as a folder with one self-contained HTML page and CSV tables, and as JSON."""
 
 import math
 import platform
 import re
+from argparse import Namespace
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from html import escape
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from smkem._files import ReadOptions
-from smkem._report import tables
 from smkem._report.advice import Notice
 from smkem._report.analysis import Analysis, time_text
-from smkem._report.figures import comparison_figure, embedded_figures
-from smkem._report.output import REPORT_FILES, report_files, staged_folder
-from smkem._report.study import Study
+from smkem._report.figures import embedded, embedded_figures, fonts_for
+from smkem._report.output import staged_folder
+from smkem._study import Comparison
 from smkem._version import __version__
 
 _LIBRARIES = ("statsmodels", "numpy", "scipy", "pandas", "matplotlib")
 
+# Where a spreadsheet would begin a formula. Some split cells at semicolons, quoted or not.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
+# What it would turn into a number, a date or a truth value that reads differently.
+_RETYPED = re.compile(
+    r"(?![1-9]\d{0,10}$|0$)[$€£(]?[\d.,:/ -]*\d(e[+-]?\d+)?[%)]?|true|false"
+    r"|(?P<day>\d+[ -]?)?(jan|feb|mar(ch)?|apr|may|jun|jul|aug|sept?|oct|nov|dec)(?(day)|[ -]?\d+)",
+    re.IGNORECASE,
+)
+
 
 @dataclass(frozen=True)
 class Report:
-    source: Path
+    options: Namespace
     read_options: ReadOptions
-    study: Study
+    analyses: Mapping[str, Analysis]
+    comparison: Comparison | None
     notes: list[str]
     warnings: list[Notice]
 
     @property
-    def files(self) -> tuple[str, ...]:
-        options = self.study.options
-        return report_files(compares=options.by is not None, rolls=options.window is not None)
-
-    @property
     def name(self) -> str:
         # A name that the locale cannot decode holds surrogates, which no file can store.
-        return self.source.name.encode(errors="surrogateescape").decode(errors="replace")
+        return str(self.options.file.name.encode(errors="surrogateescape"), errors="replace")
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every option of the fit, and those of the reader that were given."""
-        unset = asdict(ReadOptions())
-        given = {
-            name: value
-            for name, value in asdict(self.read_options).items()
-            if value != unset[name] and (value != [] or unset[name] is None)
-        }
-        return given | asdict(self.study.options)
+        """The options of the reader that were given, and every option of the fit."""
+        others = ("file", "out", "json", "run", *vars(self.read_options))
+        of_fit = {name: value for name, value in vars(self.options).items() if name not in others}
+        return self.read_options.given() | of_fit
 
-    def write(self, folder: Path) -> None:
-        contents, html = tables.study_tables(self.study), self.as_html()
-        with staged_folder(folder, [self.source]) as staged:
-            (staged / REPORT_FILES[0]).write_text(html, encoding="utf-8", errors="replace")
-            for name, table in contents.items():
-                tables.write_csv(table, staged / name)
+    def write(self) -> None:
+        tables = self._tables()
+        html = self._html(time_name=tables["denoised.csv"].index.names[-1])
+        with staged_folder(self.options.out, [self.options.file]) as staged:
+            (staged / "report.html").write_text(html, encoding="utf-8", errors="replace")
+            for name, table in tables.items():
+                _write_csv(table, staged / name)
 
-    def as_json(self, folder: Path) -> dict[str, Any]:
-        analyses, comparison = self.study.analyses, self.study.comparison
+    def as_json(self, files: list[Path]) -> dict[str, Any]:
+        analyses, comparison = self.analyses, self.comparison
         if comparison is None:
             answer = _fit_as_json(analyses[""])
         else:
@@ -76,18 +81,35 @@ class Report:
                 },
             }
         return {
-            "file": str(self.source),
+            "file": str(self.options.file),
             **answer,
             "warnings": [asdict(notice) for notice in self.warnings],
             "notes": self.notes,
             "settings": self.settings,
             "versions": _versions(),
-            "files": [str(folder / name) for name in self.files],
+            "files": list(map(str, files)),
         }
 
-    def as_html(self) -> str:
-        from jinja2 import Environment, PackageLoader, StrictUndefined
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """By file name. With conditions, each analysis's tables gain a leading column for them."""
 
+        def stacked(table: Callable[[Analysis], Any]) -> pd.DataFrame:
+            parts = {name: table(analysis) for name, analysis in self.analyses.items()}
+            return parts[""] if self.comparison is None else pd.concat(parts, names=["condition"])
+
+        tables = {
+            "links.csv": stacked(lambda analysis: analysis.links),
+            "spectra.csv": stacked(_spectra_table),
+            "denoised.csv": stacked(_denoised_table),
+        }
+        if self.comparison is not None:
+            tables["comparison.csv"] = self.comparison.table
+            tables["comparison_spectra.csv"] = self.comparison.spectrum()
+        if self.options.window is not None:
+            tables["windows.csv"] = stacked(lambda analysis: analysis.windows)
+        return tables
+
+    def _html(self, time_name: object) -> str:
         environment = Environment(
             loader=PackageLoader("smkem._report", "templates"),
             autoescape=True,
@@ -105,14 +127,16 @@ class Report:
             # The library escapes the names in these.
             "words": lambda answer: answer._repr_html_(),
         }
-        analyses, comparison = self.study.analyses, self.study.comparison
-        return environment.get_template("report.html.jinja").render(
-            report=self,
-            fits=[(name, each, embedded_figures(each)) for name, each in analyses.items()],
-            comparison=comparison,
-            comparison_figure=comparison and comparison_figure(comparison),
-            versions=_versions(),
-        )
+        first = next(iter(self.analyses.values())).results
+        names = [*first.names, *first.model.names, *self.analyses, time_name]
+        with fonts_for("".join(map(str, names))):
+            return environment.get_template("report.html.jinja").render(
+                report=self,
+                fits=[(name, fit, embedded_figures(fit)) for name, fit in self.analyses.items()],
+                comparison=self.comparison,
+                comparison_figure=self.comparison and embedded(self.comparison.plot()),
+                versions=_versions(),
+            )
 
 
 def _fit_as_json(analysis: Analysis) -> dict[str, Any]:
@@ -195,3 +219,50 @@ def _setting(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "default" if value is None else repr(value)
+
+
+def spreadsheet_text(label: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would not leave as it is."""
+    if not isinstance(label, str):
+        return label
+    escaped = _FORMULA_START.sub(r"\1'", label)
+    return f"'{escaped}" if _RETYPED.fullmatch(escaped) else escaped
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write the table with its index as leading columns, safe to open in a spreadsheet."""
+    flat = table.reset_index(allow_duplicates=True)
+    flat.columns = [spreadsheet_text(name) for name in flat.columns]
+    is_ascii = "".join(map(str, flat.columns)).isascii()
+    for position, dtype in enumerate(flat.dtypes):
+        if pd.api.types.is_string_dtype(dtype):
+            column = flat.iloc[:, position]
+            labels = {label: spreadsheet_text(label) for label in column.unique()}
+            flat.isetitem(position, column.map(labels))
+            is_ascii &= "".join(map(str, labels)).isascii()
+    # Excel takes a file for UTF-8 only if it has the mark, which other readers may trip on.
+    flat.to_csv(path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")
+
+
+def _spectra_table(analysis: Analysis) -> pd.DataFrame:
+    """One row for each link and frequency. Every column is there, empty if it was not computed."""
+    spectrum, bands = analysis.results.granger_spectrum(), analysis.bands
+    parts = {
+        "gc": spectrum,
+        "lower": bands and bands.lower,
+        "upper": bands and bands.upper,
+        "plain_gc": analysis.plain_spectrum,
+    }
+    rows = [(*link, frequency) for link in spectrum.columns for frequency in spectrum.index]
+    index = pd.MultiIndex.from_tuples(rows, names=["causing", "caused", "frequency"])
+    columns = {name: np.nan if x is None else x.to_numpy().T.ravel() for name, x in parts.items()}
+    return pd.DataFrame(columns, index)
+
+
+def _denoised_table(analysis: Analysis) -> pd.DataFrame:
+    denoised = analysis.results.denoised
+    if isinstance(denoised, pd.DataFrame):
+        return denoised
+    steps = [range(length) for length in denoised.shape[:-1]]
+    index = pd.MultiIndex.from_product(steps, names=["trial", "time"][-len(steps) :])
+    return pd.DataFrame(denoised.reshape(len(index), -1), index, analysis.results.names)

@@ -4,10 +4,8 @@ The command ``smkem paper`` draws the paper's figures from these.
 """
 
 from smkem.paper._baselines import HOYResults, LWRResults, hoy, lwr
-from smkem.paper._bootstrap import BootstrapResults, bootstrap_peaks
-from smkem.paper._kem import KEMResults, kem
-from smkem.paper._neural import simulate_columns
-from smkem.paper._systems import reference_systems
+from smkem.paper._kem import BootstrapResults, KEMResults, bootstrap_peaks, kem
+from smkem.paper._systems import reference_systems, simulate_columns
 
 __all__ = [
     "BootstrapResults",

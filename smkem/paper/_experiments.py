@@ -1,28 +1,40 @@
-"""The numbers behind the paper's seven figures."""
+"""The paper's seven figures, and the numbers behind them."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from smkem._model import NoisyVAR
 from smkem._parallel import parallel_map
+from smkem._plotting.panels import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
 from smkem._process import Measures, NoisyVARProcess
 from smkem._types import Seed
 from smkem._warnings import SmkemWarning, findings_of
 from smkem.paper._baselines import checked_data, fit_hoy, lwr
-from smkem.paper._bootstrap import BootstrapResults, bootstrap_peaks
-from smkem.paper._kem import kem
-from smkem.paper._neural import simulate_columns
-from smkem.paper._systems import SAMPLING_RATE, reference_systems
+from smkem.paper._kem import BootstrapResults, bootstrap_peaks, kem
+from smkem.paper._systems import SAMPLING_RATE, reference_systems, simulate_columns
 
 _VAR_NOBS, _VAR_TRIALS = 50, 100
 _NEURAL_TRIALS, _NEURAL_ORDER = 200, 7
 # The paper does not say how many equations its overdetermined estimator had.
 _SPARE_EQUATIONS = 4
+
+# As in the paper, the truth is solid, noisy and denoised estimates dashed, and HOY dotted.
+_CURVES: dict[str, dict[str, Any]] = {
+    "true": {"label": "true", "color": BLACK},
+    "clean": {"label": "data without noise", "color": BLACK},
+    "noisy": {"label": "noisy data", "color": VERMILION, "linestyle": "--"},
+    "noisy_exact": {"label": "noisy series, exact", "color": GREY, "linewidth": 1},
+    "kem": {"label": "KEM recipe", "color": GREEN, "linestyle": "--"},
+    "hoy": {"label": "HOY", "color": PURPLE, "linestyle": ":"},
+    "hoy_overdetermined": {"label": "overdetermined HOY", "color": ORANGE, "linestyle": ":"},
+    "default": {"label": "NoisyVAR", "color": BLUE, "linestyle": "-."},
+}
+_AXIS_LABELS = {"xlabel": "Frequency (Hz)", "ylabel": "Granger causality"}
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,21 @@ class Comparison:
     orders: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def add(self, method: str, process: NoisyVARProcess) -> None:
+        self.spectra[method], self.orders[method] = process.granger_spectrum(), process.k_ar
+
+    def add_default(self, data: pd.DataFrame, order: int | None, progress: bool | None) -> None:
+        """Fit `NoisyVAR`, whose warnings are reported beside the figure that they concern."""
+        with warnings.catch_warnings(record=True, action="always", category=SmkemWarning) as caught:
+            results = NoisyVAR(data, order, fs=SAMPLING_RATE).fit(progress=progress)
+        self.add("default", results.process)
+        for each in caught:
+            if issubclass(each.category, SmkemWarning):
+                found = findings_of(each.message, each.category)
+                self.notes += [f"NoisyVAR warns: {message}" for _, message in found]
+            else:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
     def table(self) -> pd.DataFrame:
         """Every curve, with columns (``method``, ``causing``, ``caused``)."""
         return pd.concat(self.spectra, axis=1, names=["method"])
@@ -63,75 +90,57 @@ def var_figures(
     truth = {"true": process.granger_spectrum()}
     system = name.removeprefix("paper ")
     noisy = Comparison(f"{system} system: noise reverses the peaks", dict(truth))
-    _add(noisy, "noisy", lwr(data, order, fs=SAMPLING_RATE).process)
+    noisy.add("noisy", lwr(data, order, fs=SAMPLING_RATE).process)
     noisy.spectra["noisy_exact"] = process.observed().granger_spectrum()
 
     restored = Comparison(f"{system} system after denoising", dict(truth))
-    _add(restored, "kem", kem(data, order, fs=SAMPLING_RATE, progress=False).process)
+    restored.add("kem", kem(data, order, fs=SAMPLING_RATE, progress=False).process)
     if with_hoy:
         for method, estimate in _hoy_estimates(data, order).items():
             if isinstance(estimate, str):
                 restored.notes.append(f"{method} has no spectrum: {estimate}.")
             else:
                 restored.spectra[method] = estimate.granger_spectrum()
-    _add_default(restored, data, None if sizes.choose_var_order else order, progress=False)
+    restored.add_default(data, None if sizes.choose_var_order else order, progress=False)
     return noisy, restored
 
 
-def neural_figures(
-    sizes: Sizes, rng: Seed, progress: bool | None
-) -> tuple[Comparison, Comparison, BootstrapResults]:
+def neural_figures(sizes: Sizes, rng: Seed) -> tuple[Comparison, Comparison, BootstrapResults]:
     """The two columns: noisy, denoised, and the bootstrap of the one against the other."""
     rng = np.random.default_rng(rng)
-    clean, data = simulate_columns(sizes.neural_nobs, _NEURAL_TRIALS, rng=rng, progress=progress)
+    clean, data = simulate_columns(sizes.neural_nobs, _NEURAL_TRIALS, rng=rng)
     noisy = Comparison("Neural model: noise hides the link", {})
     restored = Comparison("Neural model after denoising", {})
     reference = lwr(clean, _NEURAL_ORDER, fs=SAMPLING_RATE).process
-    _add(noisy, "clean", reference)
-    _add(noisy, "noisy", lwr(data, _NEURAL_ORDER, fs=SAMPLING_RATE).process)
-    recipe = kem(data, _NEURAL_ORDER, fs=SAMPLING_RATE, progress=progress)
-    _add(restored, "clean", reference)
-    _add(restored, "kem", recipe.process)
-    _add_default(restored, data, None, progress)
+    noisy.add("clean", reference)
+    noisy.add("noisy", lwr(data, _NEURAL_ORDER, fs=SAMPLING_RATE).process)
+    recipe = kem(data, _NEURAL_ORDER, fs=SAMPLING_RATE)
+    restored.add("clean", reference)
+    restored.add("kem", recipe.process)
+    restored.add_default(data, None, progress=None)
     bootstrap = bootstrap_peaks(
-        recipe,
-        causing="x1",
-        caused="x2",
-        resamples=sizes.resamples,
-        refits=sizes.refits,
-        rng=rng,
-        progress=progress,
+        recipe, causing="x1", caused="x2", resamples=sizes.resamples, refits=sizes.refits, rng=rng
     )
     return noisy, restored, bootstrap
 
 
-def estimator_study(sizes: Sizes, rng: Seed, progress: bool | None) -> pd.DataFrame:
+def estimator_study(sizes: Sizes, rng: Seed) -> pd.DataFrame:
     """Medians over fresh data sets, since one figure cannot rank estimators."""
     names = ["paper AR(1)", "paper AR(2)"] * sizes.data_sets
     tasks = list(zip(names, np.random.default_rng(rng).spawn(len(names)), strict=True))
-    scores = pd.concat(parallel_map(_score, tasks, description="Estimators", progress=progress))
+    scores = pd.concat(parallel_map(_score, tasks, description="Estimators", progress=None))
     groups = scores.groupby(["system", "method"], sort=False)
     counts = {"data_sets": groups.size(), "valid": groups["error"].count()}
     restored = (scores["true_link_peak"] > scores["false_link_peak"]).groupby(scores.index).sum()
     return pd.DataFrame(counts).assign(right_direction=restored).join(groups.median())
 
 
-def peaks(comparisons: dict[int, Comparison]) -> pd.DataFrame:
-    """The height and place of each curve's peak, by figure number."""
-    tables = {number: each.table() for number, each in comparisons.items()}
-    rows = {
-        number: pd.DataFrame({"peak": table.max(), "frequency": table.idxmax()})
-        for number, table in tables.items()
-    }
-    return pd.concat(rows, names=["figure"])
-
-
 def _score(task: tuple[str, np.random.Generator]) -> pd.DataFrame:
     name, rng = task
     process = reference_systems()[name]
     data, order = process.simulate(_VAR_NOBS, _VAR_TRIALS, rng=rng), process.k_ar
-    # Weak identification is the rule on these systems; the errors below show what it costs.
-    with _collected_warnings():
+    # Weak identification is the rule on these systems; the errors below show its effect.
+    with warnings.catch_warnings(action="ignore", category=SmkemWarning):
         estimates: dict[str, Measures | str] = {
             "noisy": lwr(data, order, fs=SAMPLING_RATE),
             **_hoy_estimates(data, order),
@@ -157,29 +166,52 @@ def _hoy_estimates(data: pd.DataFrame, order: int) -> dict[str, Measures | str]:
     return {method: "; ".join(fit._signal_problems) or fit for method, fit in fits.items()}
 
 
-def _add(comparison: Comparison, method: str, process: NoisyVARProcess) -> None:
-    comparison.spectra[method] = process.granger_spectrum()
-    comparison.orders[method] = process.k_ar
+def draw_comparison(number: int, comparison: Comparison) -> Figure:
+    """A panel for each direction."""
+    figure = _new_figure(f"Figure {number}. {comparison.title}", width=9.5)
+    reference = next(iter(comparison.spectra.values()))
+    axes = figure.subplots(1, 2)
+    highest = max(spectra.max(axis=None) for spectra in comparison.spectra.values())
+    for letter, ax, (causing, caused) in zip("ab", axes, reference.columns, strict=True):
+        for method, spectra in comparison.spectra.items():
+            style = dict(_CURVES[method])
+            if method in comparison.orders:
+                style["label"] += f", order {comparison.orders[method]}"
+            ax.plot(spectra[causing, caused], clip_on=False, **style)
+        is_real = reference[causing, caused].max() == reference.max(axis=None)
+        kind = "the real link" if is_real else "no link (finer scale)"
+        ax.set(title=f"({letter}) {causing} to {caused}: {kind}", xmargin=0, **_AXIS_LABELS)
+        # At most tenfold magnified, so that a harmless residue does not fill its panel.
+        ax.set_ylim(0, max(ax.get_ylim()[1], 0.105 * highest))
+        ax.spines[["top", "right"]].set_visible(False)
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    return figure
 
 
-def _add_default(
-    comparison: Comparison, data: pd.DataFrame, order: int | None, progress: bool | None
-) -> None:
-    with _collected_warnings() as messages:
-        results = NoisyVAR(data, order, fs=SAMPLING_RATE).fit(progress=progress)
-    _add(comparison, "default", results.process)
-    comparison.notes += [f"NoisyVAR warns: {message}" for message in messages]
+def draw_bootstrap(bootstrap: BootstrapResults) -> Figure:
+    """The real link before and after denoising, each with its band."""
+    figure = _new_figure("Figure 7. Neural model, x1 to x2, with the paper's 95% bands", width=6.5)
+    ax, spectra = figure.subplots(), bootstrap.spectra
+    styles = {"denoised": {**_CURVES["kem"], "linestyle": "-"}, "noisy": _CURVES["noisy"]}
+    for side, style in styles.items():
+        ax.plot(spectra[side], **{**style, "linewidth": 1})
+        band = spectra[f"{side}_lower"], spectra[f"{side}_upper"]
+        ax.fill_between(spectra.index, *band, color=style["color"], alpha=0.3, linewidth=0)
+    lower, upper = bootstrap.interval
+    ax.set_title(
+        f"The peaks differ by {bootstrap.difference:.3f}; with the denoising repeated, "
+        f"{lower:.3f} to {upper:.3f}",
+        fontsize="medium",
+    )
+    ax.set(xmargin=0, **_AXIS_LABELS)
+    ax.set_ylim(bottom=0)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+    return figure
 
 
-@contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """Collect this package's warnings, to be reported beside the figure that they concern."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SmkemWarning)
-        yield messages
-    for each in caught:
-        if issubclass(each.category, SmkemWarning):
-            messages += [str(message) for _, message in findings_of(each.message, each.category)]
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+def _new_figure(title: str, width: float) -> Figure:
+    figure = Figure(figsize=(width, 4.2), layout="constrained")
+    figure.suptitle(title)
+    return figure

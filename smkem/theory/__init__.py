@@ -5,8 +5,7 @@ two-channel AR(1) system. The other functions are exact, for any `NoisyVARProces
 """
 
 from smkem.theory._claims import verify
-from smkem.theory._exact import ARMA, cross_covariances, newbold_map, univariate_arma
-from smkem.theory._planning import noise_effects
+from smkem.theory._exact import ARMA, cross_covariances, newbold_map, noise_effects, univariate_arma
 from smkem.theory._solvers import AR1Solution, a_prime, d_prime, r_coefficient, solve_ar1
 
 __all__ = [

@@ -156,15 +156,9 @@ def solve_ar1(
     AR1Solution
         The arguments broadcast against each other, so that a sweep is one call.
     """
-    a, b, d, var_eps, var_eta, var_noise_x, var_noise_y = _checked(
-        a=a,
-        b=b,
-        d=d,
-        var_eps=var_eps,
-        var_eta=var_eta,
-        var_noise_x=var_noise_x,
-        var_noise_y=var_noise_y,
-    )
+    noises = {"var_noise_x": var_noise_x, "var_noise_y": var_noise_y}
+    arrays = _checked(a=a, b=b, d=d, var_eps=var_eps, var_eta=var_eta, **noises)
+    a, b, d, var_eps, var_eta, var_noise_x, var_noise_y = arrays
     _require_variation(var_eta + var_noise_y, "var_eta and var_noise_y are")
     r = r_coefficient(b, d, var_eps, var_eta)
     # (1 - r**2) times the variance of (1 - aB) X, with the factor 1 - |d| cancelled.

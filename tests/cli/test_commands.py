@@ -27,7 +27,7 @@ from smkem._files import arrays
 from smkem._report import analysis
 from smkem._report.advice import collected_warnings
 from smkem._report.figures import fonts_for
-from smkem._report.tables import spreadsheet_text
+from smkem._report.report import spreadsheet_text
 
 FILES = ["denoised.csv", "links.csv", "report.html", "spectra.csv"]
 TARGET, DRIVER = "=SUM(1) $\\é_$", "<img src=name.png>"
@@ -114,16 +114,16 @@ def test_other_names_are_left_alone(name):
 def test_a_character_that_the_usual_font_lacks_is_drawn_from_another():
     name = "\u210a\u2994"  # in the STIX fonts that come with Matplotlib
 
-    def notices_on_drawing(fonts):
-        figure = Figure()
-        figure.suptitle(name, fontfamily=fonts)
-        with collected_warnings() as notices:
+    def notices_on_drawing(text):
+        with collected_warnings() as notices, fonts_for(text):
+            figure = Figure()
+            figure.suptitle(text)
             figure.savefig(io.BytesIO())
         return [notice.message for notice in notices]
 
-    (message,) = notices_on_drawing(fonts_for("plain"))
+    assert not notices_on_drawing(name)
+    (message,) = notices_on_drawing("\U0010fff0\U0010fff1")  # for private use, and in no font
     assert "--names" in message
-    assert not notices_on_drawing(fonts_for(name))
 
 
 def load_in_browser(folder, name):

@@ -83,10 +83,6 @@ def test_names_and_labels():
     assert dataset.channel_positions("co2", "caused") == [1]
     assert dataset.channel_positions(np.array(["co2", "gas"]), "caused") == [1, 0]
     assert dataset.channel_positions([0], "caused") == [0]
-    alone = dataset.select(1)
-    pd.testing.assert_frame_equal(
-        alone.label(alone.trials), long_frame(RAGGED).loc[1], check_index_type=False
-    )
     numbered = prepare(pd.DataFrame(VALUES, columns=[1, 5]))
     assert numbered.channel_positions(1, "caused") == [0]
     with pytest.raises(ValueError, match="caused names 0, which is not a channel"):

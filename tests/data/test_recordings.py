@@ -87,7 +87,7 @@ def test_filter_settings_carry_over(raw):
     assert prepare(low).passband == (0, 8)
     assert prepare(high).passband == (10, 100)
     dataset = dataset_from_arrays(dataset_to_arrays(prepare(epochs_of(band))))
-    assert dataset.passband == dataset.select(1).passband == (5, 40)
+    assert dataset.passband == (5, 40)
     assert prepare([high, band]).passband == prepare(high).appended(band).passband == (10, 40)
     assert dataset.appended(epochs_of(high)).passband == (10, 40)
     assert dataset.conform(raw).passband is None
@@ -139,7 +139,6 @@ def test_overlapping_epochs_count_each_sample_once(raw, options):
     dataset = prepare(mne.Epochs(raw, events, tmin=0, tmax=0.495, **options))
     share = (140 + 150) / 500
     assert dataset_from_arrays(dataset_to_arrays(dataset)).distinct_share == pytest.approx(share)
-    assert dataset.select(0).distinct_share == 1
     longer = dataset.appended(np.ones((5, *dataset.trials[0].shape)))
     assert longer.distinct_share == pytest.approx((share + 1) / 2)
 

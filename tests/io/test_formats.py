@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import smkem
 from smkem._data import prepare
-from smkem._files import arrays, matlab, options, typed_tables, workbooks
+from smkem._files import arrays, cells, matlab, options
 from smkem._files import files as file_kinds
 
 PROCESS = smkem.NoisyVARProcess([[[0.5, 0.5], [0, 0.7]]], [1, 1], [0.3, 0.3], names=["a", "b"])
@@ -68,7 +68,7 @@ def test_a_file_that_was_cut_short_is_refused(files, tmp_path, name, kept):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_has_a_limit(files, monkeypatch, name):
-    for module in (file_kinds, workbooks, typed_tables):
+    for module in (file_kinds, cells, arrays):
         monkeypatch.setattr(module, "MAX_TABLE_BYTES", 1000)
     for module in (arrays, matlab):
         monkeypatch.setattr(module, "MAX_ARCHIVE_BYTES", 1000)
@@ -211,7 +211,7 @@ def test_dates_gaps_and_labels_in_typed_tables(tmp_path, suffix, write):
 
 
 def test_a_stata_file_is_limited_by_its_cells(files, monkeypatch):
-    for module in (options, typed_tables):
+    for module in (options, arrays):
         monkeypatch.setattr(module, "MAX_CELLS", 500)
     with pytest.raises(ValueError, match="502 cells, over the limit"):
         read(files / "data.dta")

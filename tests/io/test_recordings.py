@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from smkem._cli import main
 from smkem._data import prepare
-from smkem._files import ReadOptions, read_conditions, recording_formats
+from smkem._files import ReadOptions, read_conditions, recordings
 
 mne = pytest.importorskip("mne")
 
@@ -202,7 +202,7 @@ def test_a_packed_file_is_checked_whole(tmp_path, raw, monkeypatch):
     path = tmp_path / "a_raw.fif.gz"
     save_recording(path, raw)
     with monkeypatch.context() as patch:
-        patch.setattr(recording_formats, "MAX_ARCHIVE_BYTES", 10_000)
+        patch.setattr(recordings, "MAX_ARCHIVE_BYTES", 10_000)
         with pytest.raises(ValueError, match="unpacked file is over the limit"):
             read(path)
     content = bytearray(path.read_bytes())

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from smkem.paper import bootstrap_peaks, kem, lwr, reference_systems, simulate_columns
-from smkem.paper._neural import pulse_density
+from smkem.paper._systems import pulse_density
 
 LINK = {"causing": "y2", "caused": "y1"}
 
