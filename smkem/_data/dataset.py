@@ -367,7 +367,7 @@ def _sampling_rate(fs: Any, source: InputTrials) -> float | None:
 
 
 def _assemble(
-    source: InputTrials, grid: TimeGrid, fs: float | None, exog: InputTrials | None, is_panel: bool
+    source: InputTrials, grid: TimeGrid, fs: float | None, exog: InputTrials | None, of_units: bool
 ) -> Dataset:
     names, exog_names = source.names or (), (exog and exog.names) or ()
     trials = tuple(spread(*pair) for pair in zip(source.trials, grid.rows, strict=True))
@@ -392,5 +392,5 @@ def _assemble(
         trial_key=source.trial_key,
         preprocessing=source.preprocessing,
         time_key=source.time_key,
-        has_entities=is_panel,
+        has_entities=of_units,
     )

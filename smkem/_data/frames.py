@@ -53,9 +53,7 @@ def read_frame(
     frame = data.to_frame() if is_series else data
     columns = checked_names(frame.columns, argument)
     names = () if is_series else columns
-    trial_place, time_place = _find_keys(
-        frame.index, names, {option: trial, "time": time}, argument
-    )
+    trial_place, time_place = _find_keys(frame.index, names, trial, time, argument, option)
     key_columns = sorted(key.position for key in (trial_place, time_place) if key and key.is_column)
     channels = [position for position in range(len(columns)) if position not in key_columns]
     if not channels or not len(frame):
@@ -117,10 +115,15 @@ def read_frame(
 
 
 def _find_keys(
-    index: pd.Index, columns: tuple[Hashable, ...], keys: dict[str, Hashable], argument: str
+    index: pd.Index,
+    columns: tuple[Hashable, ...],
+    trial: Hashable,
+    time: Hashable,
+    argument: str,
+    option: str,
 ) -> tuple[_Place | None, _Place | None]:
-    """Where the trial labels are, and where the time labels. ``keys`` has the option of each."""
-    levels, ((option, trial), (_, time)) = list(index.names), keys.items()
+    """Where the trial labels are, and where the time labels."""
+    levels = list(index.names)
 
     def find(name: Hashable) -> _Place | None:
         if name in columns and name in levels:
@@ -132,7 +135,7 @@ def _find_keys(
         return _Place(levels.index(name)) if name in levels else None
 
     trial_place = find("trial" if trial is None else trial)
-    for given, name in keys.items():
+    for given, name in ((option, trial), ("time", time)):
         if name is not None and find(name) is None:
             known = [*columns, *(level for level in levels if level is not None)]
             raise ValueError(

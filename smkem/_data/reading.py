@@ -129,15 +129,15 @@ def with_columns(
     source: InputTrials, names: tuple[Hashable, ...], other: str, is_named: bool = True
 ) -> InputTrials:
     """The source with the columns of ``other``: by name if both have names, else by position."""
+    own = source.names or names
     # Data without names of its own can be followed by any names, in the same order.
-    if source.names in (None, names) or not (is_named or set(source.names or ()) == set(names)):
+    if own == names or (not is_named and set(own) != set(names)):
         if (found := source.trials[0].shape[1]) != len(names):
             raise ValueError(
                 f"There are {found} columns in {source.argument}, but {len(names)} in {other}. "
                 "Pass the same columns, with time along the rows, as in (time, channels)."
             )
         return replace(source, names=names)
-    own = source.names or ()
     missing = [name for name in names if name not in own]
     extra = [name for name in own if name not in names]
     if missing or extra:

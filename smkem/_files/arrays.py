@@ -23,8 +23,8 @@ from smkem._files.options import (
     MAX_TABLE_BYTES,
     MEGABYTE,
     FileData,
+    Measurements,
     ReadOptions,
-    Series,
     check_bytes,
     check_cells,
     check_extent,
@@ -260,7 +260,7 @@ def _as_trials(array: Any, axes: str | None, notes: list[str], from_matlab: bool
     return trials
 
 
-def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> Series | FileData:
+def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> Measurements | FileData:
     trials, names = data.values, data.names
     channels, exog = choose_channels(names, options)
     check_extent(len(channels), sum(map(len, trials)), ", or see --axes")
@@ -285,7 +285,7 @@ def read_trials(data: Trials, options: ReadOptions, notes: list[str]) -> Series 
         index = pd.MultiIndex.from_arrays([labels, index], names=["trial", "time"])
     used = [*channels, *exog]
     values = np.concatenate([trial[:, used] for trial in trials], dtype=float)
-    return Series(pd.DataFrame(values, index, [names[i] for i in used]), len(channels), {})
+    return Measurements(pd.DataFrame(values, index, [names[i] for i in used]), len(channels), {})
 
 
 def read_stata(path: Path, notes: list[str]) -> pd.DataFrame:

@@ -19,8 +19,8 @@ from smkem._files.matlab import load_mat
 from smkem._files.options import (
     MAX_TABLE_BYTES,
     FileData,
+    Measurements,
     ReadOptions,
-    Series,
     check_bytes,
     find_name,
     find_names,
@@ -194,7 +194,8 @@ def _with_values(content: Any, name: str, values: list[str]) -> Any:
 
 
 def _read(content: Any, options: ReadOptions, notes: list[str]) -> FileData:
-    data: Series | FileData
+    # A recording, or an array that stays on disk, is ready as it is.
+    data: Measurements | FileData
     if isinstance(content, Table):
         data, own = read_table(content, notes), content.fs
     elif isinstance(content, arrays.Trials):
@@ -207,12 +208,14 @@ def _read(content: Any, options: ReadOptions, notes: list[str]) -> FileData:
         notes.append(f"The file gives a sampling rate of {own:g} Hz{replaced}.")
     if isinstance(data, FileData) or not data.codes:
         options.refuse(("apply_codes",), "a file without a row of transformation codes")
-    return replace(data if isinstance(data, FileData) else _transform(data, options, notes), fs=fs)
+    if isinstance(data, Measurements):
+        data = _transform(data, options, notes)
+    return replace(data, fs=fs)
 
 
-def _transform(series: Series, options: ReadOptions, notes: list[str]) -> FileData:
+def _transform(data: Measurements, options: ReadOptions, notes: list[str]) -> FileData:
     """Cut to a span of time, make skipped times gaps, and take logs and differences."""
-    frame, count, codes = series
+    frame, count, codes = data
     # NoisyVAR takes columns called time and trial for labels, so channels cannot be.
     for name in [name for name in ("time", "trial") if name in frame.columns]:
         frame = frame.rename(columns={name: f"{name}_"})

@@ -89,7 +89,7 @@ class ReadOptions:
             raise ValueError(f"--{flag.replace('_', '-')} does not apply to {kind}.")
 
 
-class Series(NamedTuple):
+class Measurements(NamedTuple):
     """What a table or an array holds, before it is cut and transformed."""
 
     frame: pd.DataFrame

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from smkem._checks import listing
 from smkem._files.options import (
+    Measurements,
     ReadOptions,
-    Series,
     check_extent,
     choose_channels,
     find_names,
@@ -55,12 +55,12 @@ _MULTIPLIER_NAME = re.compile(r"unit[_ ]mult(iplier)?|power ?code( code)?", re.I
 _FREQUENCY_NAME = re.compile(r"freq(uency)?", re.IGNORECASE)
 
 
-def read_table(table: Table, notes: list[str]) -> Series:
+def read_table(table: Table, notes: list[str]) -> Measurements:
     if table.options.layout == "columns":
         table.options.refuse(("series", "value"), "--layout columns")
     elif found := _find_value_and_time(table):
         return _read_long_form(table, *found, notes)
-    return _Roles(table, notes).series()
+    return _Roles(table, notes).read()
 
 
 def _panel_note(name: str, members: list[str]) -> str:
@@ -86,7 +86,7 @@ class _Roles:
             raise ValueError(f"Column {twice[0]!r} is named by two options; give it one role.")
         self.free = [i for i in range(len(self.names)) if i not in taken]
 
-    def series(self) -> Series:
+    def read(self) -> Measurements:
         self._find_trial()
         clocks = [i for i in self.free if is_clock(self.table, i)]
         if not self.trial:
@@ -100,7 +100,7 @@ class _Roles:
         used = [*channels, *self.exog]
         values = np.column_stack([read_numbers(self.table, i, self.notes) for i in used])[rows]
         frame = pd.DataFrame(values, index, [self.names[i] for i in used])
-        return Series(frame, len(channels), self.table.codes)
+        return Measurements(frame, len(channels), self.table.codes)
 
     def _find_trial(self) -> None:
         for pattern in (_TRIAL_NAME, _GROUP_NAME):
@@ -234,7 +234,7 @@ class _Roles:
 
 def _read_long_form(
     table: Table, value: int, time: list[int], clocks: list[int], notes: list[str]
-) -> Series:
+) -> Measurements:
     """Put the series side by side."""
     options = table.options
     others = [i for i in range(len(table.names)) if i not in (value, *time)]
@@ -296,7 +296,7 @@ def _read_long_form(
         notes.append(_panel_note(table.names[trial[0]], frame.index.unique(0).tolist()))
     else:
         frame = frame.droplevel(0).rename_axis("time" if options.no_time else times.name)
-    return Series(frame, len(channels), {})
+    return Measurements(frame, len(channels), {})
 
 
 def _find_value_and_time(table: Table) -> tuple[int, list[int], list[int]] | None:
