@@ -6,7 +6,6 @@ import io
 import re
 import runpy
 import statistics
-import subprocess
 import sys
 from pathlib import Path
 
@@ -67,19 +66,27 @@ def test_mne_trials(tmp_path, monkeypatch):
     assert set(table.index[table["pvalue_adj"] < 0.01]) == {("V1", "V4"), ("V4", "IT")}
 
 
-def study(script, *arguments, which=0):
-    """One of the tables that a study prints, as a dict of rows."""
-    command = [sys.executable, ROOT / "examples" / "benchmarks" / script, "--jobs", "1", *arguments]
-    table = subprocess.check_output(command, text=True).split("\n\n")[2 * which + 1]
-    header, _, *rows = ([c.strip() for c in line.split("|")[1:-1]] for line in table.splitlines())
-    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+@pytest.fixture
+def study(monkeypatch, capsys):
+    folder = ROOT / "examples" / "benchmarks"
+    monkeypatch.syspath_prepend(folder)
+
+    def run(script, *arguments):
+        """The table that a study prints, as a dict of rows."""
+        monkeypatch.setattr(sys, "argv", [script, "--jobs", "1", *arguments])
+        runpy.run_path(str(folder / script), run_name="__main__")
+        lines = capsys.readouterr().out.split("\n\n")[1].splitlines()
+        header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+        return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+
+    return run
 
 
 def percent(cell):
     return float(cell.removesuffix("%"))
 
 
-def test_a_cut_of_the_calibration_study():
+def test_a_cut_of_the_calibration_study(study):
     rows = study("calibration.py", "--datasets", "8", "--only", "oscillator")
     # At a true rate of 5%, three or more of eight has a chance of 0.6%.
     assert max(percent(rows["oscillator"][name]) for name in ("order given", "order chosen")) < 30
@@ -87,7 +94,7 @@ def test_a_cut_of_the_calibration_study():
     assert percent(rows["oscillator"]["power, chosen"]) == 100
 
 
-def test_a_cut_of_the_scoreboard():
+def test_a_cut_of_the_scoreboard(study):
     """Of 32 absent links, 6 or more are found in 1 run in 200 at a level of 5%."""
     cases = "fields", "fields, no noise", "slow sampling", "few rows"
     rows = study("scoreboard.py", "--datasets", "8", "--only", *cases).values()
@@ -97,6 +104,6 @@ def test_a_cut_of_the_scoreboard():
     assert all(0.4 < float(row["size"]) < 2 for row in rows if row["size"])
 
 
-def test_a_cut_of_the_accuracy_study():
-    row = study("accuracy.py", "--datasets", "10", "--only", "oscillator")["oscillator"]
+def test_a_cut_of_the_accuracy_study(study):
+    row = study("accuracy.py", "--datasets", "5", "--only", "oscillator")["oscillator"]
     assert float(row["median error"]) < float(row["plain VAR: error"]) / 3

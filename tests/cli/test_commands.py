@@ -19,6 +19,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from brief_report import brief_report
 from matplotlib.figure import Figure
 
 import smkem
@@ -183,7 +184,8 @@ def test_a_mapped_array_with_a_model_too_large_for_bands(tmp_path, monkeypatch):
     assert pd.read_csv("smkem-report/denoised.csv").iloc[-1, :2].tolist() == [24, 39]
 
 
-def test_trending_levels_are_warned_of_everywhere(data_dir, tmp_path):
+def test_trending_levels_are_warned_of_everywhere(data_dir, tmp_path, monkeypatch):
+    brief_report(monkeypatch)
     options = ["--order", 1, "--test", "wald", "--no-bands", "--json", "--out", tmp_path]
     done = command("analyze", data_dir / "canada.csv", "--no-sensitivity", *options)
     notices = {notice["warning"]: notice["message"] for notice in strict_json(done.out)["warnings"]}

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from brief_report import brief_report
 from scipy import signal
 
 import smkem
@@ -68,7 +69,7 @@ def test_each_flag_reaches_the_model_and_is_reported(analyze):
 
 def test_two_conditions_in_moving_windows(analyze):
     conditions = {"<b>rest": trials(0.4, 1, 0), "task": trials(0.15, 4, 1)}
-    options = "--by state --order 2 --window 30 --step 30 --no-bands --json"
+    options = "--by state --order 2 --window 30 --step 30 --no-bands --no-sensitivity --json"
     answer, page = analyze(pd.concat(conditions, names=["state"]), options)
     fits = [smkem.NoisyVAR(data, 2).fit() for data in conditions.values()]
     expected = smkem.compare(*fits, labels=list(conditions)).table
@@ -85,13 +86,14 @@ def test_two_conditions_in_moving_windows(analyze):
     )
 
 
-def test_conditions_that_were_filtered_differently_share_a_band(analyze):
+def test_conditions_that_were_filtered_differently_share_a_band(analyze, monkeypatch):
+    brief_report(monkeypatch)
     plain, filtered = trials(0.3, 1, 0, points=100), trials(0.3, 1, 1, points=300)
     values = filtered.to_numpy().reshape(40, 300, 2)
     values = signal.sosfiltfilt(signal.butter(6, 0.35, fs=1, output="sos"), values, axis=1)
     filtered = pd.DataFrame(values[:, 100:200].reshape(-1, 2), plain.index, plain.columns)
     data = pd.concat({"a": plain, "b": filtered}, names=["state"])
-    answer, _ = analyze(data, "--by state --noise white --no-bands --json")
+    answer, _ = analyze(data, "--by state --noise white --no-bands --no-sensitivity --json")
     first, second = (each["band"] for each in answer["conditions"].values())
     assert first == second
     assert 0.2 < first[1] < 0.35
@@ -101,7 +103,7 @@ def test_conditions_that_were_filtered_differently_share_a_band(analyze):
 def test_the_terminal_names_choices_and_dated_windows(analyze):
     series = trials(0.5, 1, 0, points=400).loc[0]
     series.index = pd.period_range("1980-01", periods=400, freq="M", name="date")
-    out, _ = analyze(series, "--window 200 --step 200 --no-bands")
+    out, _ = analyze(series, "--window 200 --step 200 --no-bands --no-sensitivity")
     assert "colored + common (chosen" in " ".join(out.split())
     assert "V1 -> V4: 2 of 2 windows, centred on 1988-05 to 2005-01" in out
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from brief_report import brief_report
 from file_formats import FS, as_raw, read, save_recording
 from numpy.testing import assert_allclose
 
@@ -219,28 +220,16 @@ def test_a_header_without_its_data(tmp_path):
         read(tmp_path / "a.vhdr")
 
 
-def test_the_command_prints_nothing_but_its_result(fif, tmp_path, capsys):
-    options = [
-        "--order",
-        "1",
-        "--no-bands",
-        "--test",
-        "wald",
-        "--json",
-        "--out",
-        str(tmp_path / "out"),
-    ]
+def test_the_command_prints_only_its_result_and_its_own_remedy_for_projectors(
+    fif, tmp_path, capsys, recwarn, monkeypatch
+):
+    brief_report(monkeypatch)
+    options = ["--order", "1", "--no-bands", "--test", "wald", "--json"]
     capsys.readouterr()
-    assert main(["analyze", str(fif), *options]) == 0
-    result = json.loads(capsys.readouterr().out)
-    assert (result["channels"], result["nobs"], result["fs"]) == (["Fz", "Pz"], 1000, FS)
-
-
-def test_the_command_line_has_a_remedy_of_its_own_for_projectors(fif, tmp_path, capsys, recwarn):
-    main(
-        ["analyze", str(fif), "--order", "1", "--no-bands", "--json", "--out", str(tmp_path / "r")]
-    )
+    assert main(["analyze", str(fif), *options, "--out", str(tmp_path / "out")]) == 0
     printed = capsys.readouterr().out
+    result = json.loads(printed)
+    assert (result["channels"], result["nobs"], result["fs"]) == (["Fz", "Pz"], 1000, FS)
     assert "The file has projectors" in printed
     assert "apply_proj" not in printed
     assert not [each for each in recwarn if "projectors" in str(each.message)]
