@@ -83,7 +83,8 @@ class _Downwards:
         return kinds.count("number") + kinds.count("date"), kinds.count("text")
 
     def is_comment(self, i: int) -> bool:
-        return any(cell.startswith("#") and not is_missing(cell) for cell in self.rows[i][:1])
+        row = self.rows[i]
+        return bool(row) and row[0].startswith("#") and not is_missing(row[0])
 
     def is_data(self, i: int) -> bool:
         values, words = self.count(i)
