@@ -1,1 +1,1 @@
-"""Files: reading what users bring, and storing results."""
+"""Data sets and their labels in a form that can be stored."""

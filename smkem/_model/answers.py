@@ -1,19 +1,34 @@
-"""What the tests, verdicts and bands return."""
+"""What the tests, verdicts and bands return, and tables whose exports leave names as text."""
 
+import csv
 import html
+import io
+import re
 import textwrap
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import stats
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from smkem._constants import DEFAULT_MAX_NOISE
 from smkem._inference import verdicts
 from smkem._inference.verdicts import HIDDEN, INCONCLUSIVE, LINK, MADE_UP, NO_LINK
-from smkem._model.compat.text import TextSafeTable, latex_text
 from smkem._notes import number
+
+_JOINT = ("test_statistic", "pvalue", "df", "crit_value", "signif", "conclusion", "summary")
+_LATEX = str.maketrans(
+    {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {character: f"\\{character}" for character in "&%$#_{}"}
+    | {character: f"${character}$" for character in "<>|"}
+)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+|inf|nan)(e[-+]?\d+)?%?", re.IGNORECASE)
 
 
 class HypothesisTest(HypothesisTestResults):
@@ -178,3 +193,102 @@ def _standing(row: pd.Series) -> str:
     elif needed >= 0:
         words.append(verdicts.explained_away(needed))
     return "; ".join(words)
+
+
+class NormalityTests(np.ndarray[Any, np.dtype[np.float64]]):
+    """A row for each channel, as in ``MLEResults``, with the joint test of ``VARResults``."""
+
+    @classmethod
+    def of(cls, rows: Any, signif: float) -> "NormalityTests":
+        """The residuals are whitened across channels, so their statistics add up."""
+        table = np.array(rows, dtype=float).view(cls)
+        statistic, df = float(table[:, 0].sum()), 2 * len(table)
+        joint = HypothesisTest(
+            statistic,
+            stats.chi2.isf(signif, df),
+            stats.chi2.sf(statistic, df),
+            df,
+            signif,
+            "jarquebera",
+            "Normality test by skewness and kurtosis",
+            "H_0: the residuals are normally distributed",
+        )
+        vars(table).update({name: getattr(joint, name) for name in _JOINT})
+        return table
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.asarray(self)[key]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def latex_text(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def _as_csv(rows: Iterable[Iterable[object]]) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe leads it."""
+
+    def cell(value: object) -> str:
+        text = str(value).strip()
+        return (
+            f"'{text}" if text.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(text) else text
+        )
+
+    output = io.StringIO()
+    csv.writer(output, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return output.getvalue().removesuffix("\n")
+
+
+class TextSafeTable(SimpleTable):
+    """statsmodels' table, escaped in each of its exports."""
+
+    @classmethod
+    def of(cls, table: Any) -> "TextSafeTable":
+        safe: TextSafeTable = cls.__new__(cls)
+        safe.extend(table)
+        safe.__dict__ = dict(vars(table))
+        return safe
+
+    def _escaped(self, escape: Callable[[str], str]) -> Any:
+        table = deepcopy(self)
+        table.title = table.title and escape(table.title)
+        for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
+            cell.data = escape(cell.data)
+        return table
+
+    def as_html(self, **options: Any) -> str:
+        return str(
+            SimpleTable.as_html(self._escaped(lambda text: html.escape(text, False)), **options)
+        )
+
+    def as_csv(self, **options: Any) -> str:
+        return _as_csv(
+            [*[[self.title]] * bool(self.title), *([cell.data for cell in row] for row in self)]
+        )
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        table = self._escaped(latex_text)
+        title, table.title = table.title, None
+        body = SimpleTable.as_latex_tabular(table, center, **options | {"replacements": {}})
+        return f"\\begin{{center}}{title}\\end{{center}}\n{body}" if title else str(body)
+
+
+class TextSafeSummary(Summary):
+    """statsmodels' summary, for tables that are all `TextSafeTable`."""
+
+    def as_html(self) -> str:
+        """The summary as HTML tables."""
+        notes = html.escape(self.extra_txt).replace("\n", "<br/>")
+        return "\n".join(table.as_html() for table in self.tables) + f"<br/><br/>{notes}"
+
+    def as_csv(self) -> str:
+        """The summary as comma-separated values."""
+        notes = _as_csv([line] for line in self.extra_txt.splitlines())
+        return "\n".join([*(table.as_csv() for table in self.tables), "", notes])
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX tables, which need the ``booktabs`` package."""
+        notes = self.extra_txt.translate(_LATEX).replace("\n[", "\n\n[")
+        return "\n".join([*(table.as_latex_tabular() for table in self.tables), "", notes])

@@ -4,12 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from smkem._constants import DEFAULT_MAX_NOISE
 from smkem._model.setup import Setup
 from smkem._model.solution import Solution
-from smkem._model.timeline import channel_index
 from smkem._notes import Note, option
 from smkem._selection.specification import Assumption
 from smkem._types import FloatArray
@@ -75,43 +73,16 @@ def _bounds(setup: Setup) -> Assumption:
     return Assumption(used, "default" if set(bounds) == {DEFAULT_MAX_NOISE} else "given")
 
 
-def outliers(setup: Setup) -> pd.DataFrame:
-    dataset = setup.dataset
-    rows = [
-        (
-            dataset.trial_labels[trial],
-            dataset.times[trial][row],
-            tuple(dataset.names[channel] for channel in channels),
-            size,
-            kind,
-            gap > 0 and setup.specification.masks_outliers,
-        )
-        for trial, row, channels, size, kind, gap in setup.choices.adjustments.outliers
-    ]
-    frame = pd.DataFrame(rows, columns=["trial", "time", "channels", "size", "kind", "masked"])
-    return frame.astype({"size": float, "masked": bool})
-
-
-def noise_share(solution: Solution) -> FloatArray:
-    parameters, band = solution.parameters, solution.setup.specification.band
+def noise_levels(setup: Setup, theta: FloatArray) -> FloatArray:
+    """Each channel's noise variance, and in a second row its share of the channel's variance."""
+    at, band = setup.structure.at(theta), setup.specification.band
     if band is None:
-        return parameters.noise_share
-    freqs = np.linspace(*band, _BAND_POINTS)
-    signal, noise = (
-        np.einsum("fii->i", blocks.spectrum(freqs)).real
-        for blocks in (parameters.blocks[0], parameters.noise)
-    )
-    return np.asarray(noise / (signal + noise))
-
-
-def noise_share_interval(solution: Solution, alpha: float) -> pd.DataFrame:
-    solution.estimated("noise_share_interval()")
-    fitted, share = solution.with_noise, noise_share(solution)
-    _, slopes = fitted.objective.sample.noise_shares(fitted.point.evaluation)
-    errors = np.sqrt(np.abs(np.sum(slopes @ fitted.open_covariance * slopes, axis=1)))
-    # Where the noise was set to zero, the fit that estimates it says how much there may be.
-    estimated, reach = fitted.parameters.noise_share, stats.norm.isf(alpha / 2) * errors
-    bounds = np.clip(solution.setup.specification.max_noise or 1, share, 1)
-    upper = np.minimum((estimated if solution.noise_is_zero else share) + reach, bounds)
-    columns = {"noise_share": share, "lower": np.maximum(share - reach, 0), "upper": upper}
-    return pd.DataFrame(columns, channel_index(solution.setup.dataset))
+        noise, signal = (each.covariance().diagonal() for each in (at.noise, at.blocks[0]))
+    else:  # what the components do outside the band is not measured
+        freqs, width = np.linspace(*band, _BAND_POINTS), 2 * np.ptp(band) / _BAND_POINTS
+        signal, *sources = (
+            width * np.einsum("fii->i", at.spectrum(part, freqs).density).real
+            for part in (setup.structure.parts[0], *setup.structure.noise_parts)
+        )
+        noise = sum(sources, 0 * signal)
+    return np.array([noise * setup.recording.scaling.channel**2, noise / (noise + signal)])

@@ -1,6 +1,7 @@
 """The model that users construct and fit."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,20 +13,20 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from smkem._checks import choice, frequency_band, whole_number
 from smkem._components.base import Component
 from smkem._components.indicators import checked_indicators
+from smkem._components.white import White
 from smkem._data import prepare
 from smkem._estimation.ascent import MAXITER
 from smkem._estimation.optimizers import OPTIMIZERS
 from smkem._estimation.starts import Starts, admissible
-from smkem._model import carrying, checks
+from smkem._model import checks
 from smkem._model.compat.covariance import COV_TYPES
 from smkem._model.compat.model import StatsmodelsModel
 from smkem._model.compat.refusals import check_further
 from smkem._model.plots import frequency_unit
 from smkem._model.results import NoisyVARResults
-from smkem._model.rolling import RollingResults
+from smkem._model.rolling import RollingResults, fit_windows, moving_windows
 from smkem._model.setup import Setup, recording_of
 from smkem._model.solution import Solution
-from smkem._model.window_fits import fit_windows, moving_windows
 from smkem._notes import Note, option
 from smkem._parallel import one_blas_thread, progress_bar, worker_count
 from smkem._selection import capacity
@@ -259,7 +260,7 @@ class NoisyVAR(StatsmodelsModel):
             return type(self)(
                 self._setup.carried(self._dataset.conform(endog, exog), keep_units=False)
             )
-        return type(self)(endog, exog=exog, **carrying.arguments(self._setup, kwargs))
+        return type(self)(endog, exog=exog, **_arguments(self._setup, kwargs))
 
     def select_order(
         self, maxlags: int | None = None, *, n_jobs: int | None = None, progress: bool | None = None
@@ -507,6 +508,45 @@ class NoisyVAR(StatsmodelsModel):
         )
 
     filter = smooth
+
+
+def _arguments(setup: Setup, changes: dict[str, Any]) -> dict[str, Any]:
+    """The constructor's arguments that give this model, with some replaced."""
+    specification, names, rate = setup.specification, setup.dataset.names, setup.dataset.fs
+    own: dict[str, Any] = {
+        "order": specification.order,
+        "fs": rate,
+        "trend": "ct" if specification.has_trend else specification.trend,
+        "error_cov_type": specification.error_cov_type,
+        "remove_evoked": specification.remove_evoked,
+        "band": specification.band and tuple(edge * (rate or 1) for edge in specification.band),
+        "outliers": "mask" if specification.masks_outliers else None,
+        "trial_effects": specification.trial_effects or None,
+        "variance": "moving" if specification.moving_variance else None,
+        "max_noise": specification.max_noise
+        and {
+            name: min(bound, 1) for name, bound in zip(names, specification.max_noise, strict=True)
+        },
+        "integrated": specification.integrated or None,
+        "indicators": {signal: [names[i] for i in own] for signal, own in specification.indicators},
+        "seasonal": specification.calendar.period or None,
+        "breaks": [label for _, label in specification.calendar.breaks] or None,
+        "time_effects": specification.time_effects or None,
+        "pooled": None if specification.pooled else False,
+        "aggregation": {names[each.channel]: each.kind for each in specification.aggregates},
+    }
+    if setup.dataset.has_entities and not {"trial", "entity", "time"} & set(changes):
+        own |= {"entity": setup.dataset.trial_key, "time": setup.dataset.time_key}
+    noise = specification.noise
+    if len(noise) < 2 and setup.structure.is_white:
+        own["noiseless"] = [name for i, name in enumerate(names) if i not in setup.structure.noisy]
+        if "noise" not in changes and not specification.tests_noise:
+            own["noise_cov_type"] = next((w.cov_type for w in noise if isinstance(w, White)), None)
+    elif "noise_cov_type" not in changes:
+        own["noise"] = [
+            replace(part, channels=None) if part.names == names else part for part in noise
+        ]
+    return own | changes
 
 
 NoisyVARResults._model_of = NoisyVAR

@@ -1,4 +1,4 @@
-"""The results that users get. Each method is documented here, and does its work elsewhere."""
+"""The results that users get: the estimate and its links. Their base classes hold the rest."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
@@ -6,42 +6,33 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import stats
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 from statsmodels.tsa.vector_ar.var_model import VARResults
 
-from smkem._checks import probability
-from smkem._inference.link_measure import Bands
+from smkem._checks import choice, probability
+from smkem._inference.by_unit import testable_units, unit_tests
 from smkem._inference.links import Effort
-from smkem._io import results as storage
-from smkem._model import (
-    assumptions,
-    carrying,
-    dynamics,
-    effect_sizes,
-    halves,
-    links,
-    methods,
-    plots,
-    saving,
-    sensitivity,
-    testing,
-    timeline,
-)
+from smkem._likelihood.kalman.signals import state_after
+from smkem._model import assumptions, links, methods, saving, testing, timeline
 from smkem._model.answers import GrangerBands, GrangerSummary, HypothesisTest
 from smkem._model.compat.refusals import check_further
-from smkem._model.compat.results import StatsmodelsResults
-from smkem._model.impulse import ImpulseResponses
-from smkem._model.panel import PanelResults
+from smkem._model.effect_sizes import EffectSizes, with_unconditional_tests
+from smkem._model.forecasting import Forecasts
+from smkem._model.impulse import Dynamics
+from smkem._model.plots import Figures
+from smkem._model.sensitivity import Sensitivity
 from smkem._model.setup import Setup
 from smkem._model.solution import Solution
 from smkem._model.summary import summarize
 from smkem._process import Measures, NoisyVARProcess, System
-from smkem._process.connectivity import spectral_connectivity
+from smkem._process.measures import link_index
 from smkem._selection.order import OrderSelection
-from smkem._types import Band, Channels, ComplexArray, FloatArray, Seed
+from smkem._selection.specification import Adjustments
+from smkem._types import Band, Channels, FloatArray, Seed
 
 
-class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
+class NoisyVARResults(Dynamics, EffectSizes, Sensitivity, Forecasts, Figures, Measures):
     """A fitted `NoisyVAR`, in the data's units. Everything is computed when first asked for.
 
     Granger causality, power and coherence are those of the signal, and come from the parameters.
@@ -155,8 +146,11 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         >>> res.noise_share.idxmax()
         'y2'
         """
-        index = timeline.channel_index(self._solution.setup.dataset)
-        return pd.Series(assumptions.noise_share(self._solution), index=index, name="noise_share")
+        setup, parameters = self._solution.setup, self._solution.parameters
+        share = parameters.noise_share
+        if self.band is not None:
+            share = assumptions.noise_levels(setup, parameters.theta)[1]
+        return pd.Series(share, timeline.channel_index(setup.dataset), name="noise_share")
 
     def noise_share_interval(self, alpha: float = 0.05) -> pd.DataFrame:
         """`noise_share` with a ``1 - alpha`` range, which is wide where the data do not pin it.
@@ -170,7 +164,17 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         DataFrame
             By channel, with ``noise_share``, ``lower`` and ``upper``, by the delta method.
         """
-        return assumptions.noise_share_interval(self._solution, probability(alpha, "alpha"))
+        solution, alpha = self._solution, probability(alpha, "alpha")
+        solution.estimated("noise_share_interval()")
+        fitted, share = solution.with_noise, self.noise_share.to_numpy()
+        _, slopes = fitted.objective.sample.noise_shares(fitted.point.evaluation)
+        errors = np.sqrt(np.abs(np.sum(slopes @ fitted.open_covariance * slopes, axis=1)))
+        # Where the noise was set to zero, the fit that estimates it says how much there may be.
+        estimated, reach = fitted.parameters.noise_share, stats.norm.isf(alpha / 2) * errors
+        bounds = np.clip(solution.setup.specification.max_noise or 1, share, 1)
+        upper = np.minimum((estimated if solution.noise_is_zero else share) + reach, bounds)
+        columns = {"noise_share": share, "lower": np.maximum(share - reach, 0), "upper": upper}
+        return pd.DataFrame(columns, timeline.channel_index(solution.setup.dataset))
 
     def noise_spectrum(
         self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None
@@ -245,7 +249,21 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         another channel, and so stays; or ``"shock"``, which the dynamics carry on. ``masked`` says
         whether it became a gap.
         """
-        return assumptions.outliers(self._solution.with_data)
+        setup = self._solution.with_data
+        dataset = setup.dataset
+        rows = [
+            (
+                dataset.trial_labels[trial],
+                dataset.times[trial][row],
+                tuple(dataset.names[channel] for channel in channels),
+                size,
+                kind,
+                gap > 0 and setup.specification.masks_outliers,
+            )
+            for trial, row, channels, size, kind, gap in setup.choices.adjustments.outliers
+        ]
+        frame = pd.DataFrame(rows, columns=["trial", "time", "channels", "size", "kind", "masked"])
+        return frame.astype({"size": float, "masked": bool})
 
     def diagnostics(self) -> pd.DataFrame:
         """What speaks against this fit, as `NoisyVAR.fit` warns and `summary` repeats.
@@ -311,128 +329,6 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
     def denoised_se(self) -> Any:
         """Standard errors of `denoised`, taking the parameters as known."""
         return self._solution.residuals.labelled_signals(self._solution.residuals.denoised_se)
-
-    # Dynamics, as in statsmodels' VARResults.
-
-    @property
-    def roots(self) -> ComplexArray:
-        """Roots of ``det(I - A1 z - ... - Ap z^p)``, largest first."""
-        return dynamics.roots(self._solution)
-
-    def is_stable(self, verbose: bool = False) -> bool:
-        """Whether all `roots` lie outside the unit circle; ``verbose`` prints their inverses."""
-        if verbose:
-            print(
-                "Eigenvalues of the companion matrix, by modulus:", *1 / abs(self.roots), sep="\n"
-            )
-        return bool((abs(self.roots) > 1).all())
-
-    def irf(
-        self, periods: int = 10, var_decomp: Any = None, var_order: Channels | None = None
-    ) -> ImpulseResponses:
-        """The signal's impulse responses, with standard errors, bands and plots.
-
-        Parameters
-        ----------
-        periods : int
-            The last period after the shock.
-        var_decomp : array_like or "long_run", optional
-            The orthogonalised shocks' impact ``P``, with ``P @ P.T`` equal to `sigma_u`; by default
-            the Cholesky factor. Standard errors take a matrix as a known rotation of that factor.
-            With ``"long_run"`` a shock has no lasting effect on the running sum of any earlier
-            channel (Blanchard and Quah, 1989).
-        var_order : list, optional
-            All the channels, in the order for either restriction. Arrays stay in the order of
-            `names`, and each shock has its channel's place.
-
-        Returns
-        -------
-        ImpulseResponses
-            With ``irfs``, ``orth_irfs``, ``cum_effects``, ``stderr()`` and ``plot()``.
-
-        Examples
-        --------
-        >>> res.irf(8).stderr(orth=True).shape
-        (9, 2, 2)
-        """
-        return dynamics.irf(self._solution, periods, var_decomp, var_order)
-
-    def fevd_bands(
-        self,
-        periods: int = 10,
-        alpha: float = 0.05,
-        *,
-        var_decomp: Any = None,
-        var_order: Channels | None = None,
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Lower and upper limits of ``1 - alpha`` bands for `fevd`, corrected as those of `irf`.
-
-        Parameters
-        ----------
-        periods, var_decomp, var_order
-            As in `fevd`.
-        alpha : float
-            The level.
-        """
-        return dynamics.fevd_bands(self._solution, periods, alpha, var_decomp, var_order)
-
-    def forecast_interval(
-        self,
-        y: Any = None,
-        steps: int | None = None,
-        alpha: float = 0.05,
-        exog_future: Any = None,
-        *,
-        trial: Hashable = None,
-    ) -> Any:
-        """Forecasts of the observations with ``1 - alpha`` limits, as arrays of (steps, channels).
-
-        Parameters
-        ----------
-        y : array_like, optional
-            The rows to go on from. With noise the whole past matters, so the sample's last rows
-            stand for the sample, which is the default. ``forecast_interval(4)`` works too.
-        steps : int
-        alpha : float
-        exog_future : array_like, optional
-            Regressors for the times after the sample.
-        trial : label, optional
-            The trial to go on from, if there are several.
-
-        Returns
-        -------
-        (point_forecast, forc_lower, forc_upper)
-
-        Examples
-        --------
-        >>> [part.shape for part in res.forecast_interval(steps=4)]
-        [(4, 2), (4, 2), (4, 2)]
-        """
-        return dynamics.forecast_interval(self, self._solution, y, steps, alpha, exog_future, trial)
-
-    def fevd(
-        self, periods: int = 10, var_decomp: Any = None, var_order: Channels | None = None
-    ) -> pd.DataFrame:
-        """Forecast error variance decomposition of the signal, by orthogonalised shocks.
-
-        Parameters
-        ----------
-        periods : int
-            The longest horizon.
-        var_decomp, var_order
-            As in `irf`. By default the shocks are those of a Cholesky factor in channel order.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (``channel``, ``horizon`` from 1), with each shock's share in a column.
-
-        Examples
-        --------
-        >>> res.fevd(8).loc[("y1", 8)].idxmax()
-        'y2'
-        """
-        return dynamics.fevd(self._solution, periods, var_decomp, var_order)
 
     # Links.
 
@@ -525,49 +421,7 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         )
         if "pvalue" in table:
             return table
-        return effect_sizes.with_unconditional_tests(self, table, causing, caused, adjust)
-
-    def granger_interval(
-        self,
-        freqs: Bands | None = None,
-        *,
-        periods: Bands | None = None,
-        alpha: float = 0.05,
-        conditional: bool = True,
-        causing: Channels | None = None,
-        caused: Channels | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """`band_granger` with a ``1 - alpha`` interval; without a band, the ``gc`` of `granger`.
-
-        The limits come from the covariance of the parameters by the delta method, and allow for the
-        estimate's skew and upward bias: ``sqrt(gc - shift)`` is taken as normal (Sankaran, 1963).
-        That covariance is ``cov_params()``. With the default ``cov_type`` it is Fisher's instead,
-        for coloured or bounded noise and beyond 100 parameters.
-        Whether a link exists at all is better asked of `granger`.
-
-        Parameters
-        ----------
-        freqs, periods : pair of float, or dict of pairs, optional
-            The edges of one band, or of several by name, such as
-            ``{"alpha": (8, 12), "beta": (13, 30)}``. Names add the index level ``band``.
-        alpha : float
-        conditional, causing, caused, n_jobs, progress
-            As in `granger`.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (``causing``, ``caused``), with ``gc``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> res.granger_interval({"slow": (0, 0.1), "fast": (0.3, 0.5)})["lower"].idxmax()
-        ('y2', 'y1', 'slow')
-        """
-        which = {"conditional": conditional, "causing": causing, "caused": caused}
-        return effect_sizes.intervals(self, freqs, periods, alpha, which, n_jobs, progress)
+        return with_unconditional_tests(self, table, causing, caused, adjust)
 
     def to_mne(self, freqs: ArrayLike | None = None, *, method: str = "gc", **options: Any) -> Any:
         """Every link as a ``SpectralConnectivity`` of mne-connectivity, for its plots and files.
@@ -584,7 +438,75 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         **options
             That method's ``conditional`` or ``generalized``.
         """
-        return spectral_connectivity(self.process, freqs, method, self.n_trials, **options)
+        measures = {
+            "gc": self.granger_spectrum,
+            "pdc": self.partial_directed_coherence,
+            "dtf": self.directed_transfer_function,
+        }
+        choice(method, "method", measures)
+        if {"causing", "caused", "periods"} & set(options):
+            raise ValueError("to_mne exports every pair of channels, by frequency.")
+        try:
+            from mne_connectivity import SpectralConnectivity
+        except ImportError as error:
+            raise ImportError(
+                "to_mne needs mne-connectivity. Install it with: pip install 'smkem[connectivity]'"
+            ) from error
+
+        table, names = measures[method](freqs, **options), self.names  # type: ignore[operator]
+        if table.columns.empty:
+            raise ValueError("There is one channel, so there are no links to export.")
+        table = table.dropna(how="all")  # frequencies outside the fit's band
+        if table.empty:
+            raise ValueError("None of these frequencies lies in the band of the fit.")
+        seeds, targets = (np.array(codes, dtype=int) for codes in table.columns.codes)
+        return SpectralConnectivity(
+            np.array(table).T,
+            freqs=table.index.to_numpy(dtype=float).tolist(),
+            n_nodes=len(names),
+            names=[str(name) for name in names],
+            indices=(seeds, targets),
+            method=method,
+            spec_method="smkem",
+            n_epochs_used=self.n_trials,
+        )
+
+    def granger_by_unit(self) -> pd.DataFrame:
+        """Each unit's own F test of each link, by least squares and with no allowance for noise.
+
+        The regressions have the model's order and a constant. Any time effects are taken out
+        first, and series that wander are differenced. Units that are too short are left out.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``causing``, ``caused`` and ``unit``, with ``coef_sum`` (of the tested
+            lags), ``statistic``, ``df``, ``df_resid`` and an unadjusted ``pvalue``.
+
+        References
+        ----------
+        Dumitrescu and Hurlin (2012). Testing for Granger non-causality in heterogeneous panels.
+
+        Examples
+        --------
+        >>> import smkem
+        >>> units = smkem.NoisyVARProcess([[0.5, 0], [0.6, 0.3]], [1, 1]).simulate(80, 3, rng=0)
+        >>> tests = smkem.NoisyVAR(units, 1, max_noise=0).fit().granger_by_unit()
+        >>> tests.xs(("y1", "y2"))["pvalue"].lt(0.01).tolist()
+        [True, True, True]
+        """
+        setup = self._solution.with_data
+        if setup.structure.has_indicators or len(setup.dataset.names) < 2:
+            raise ValueError("Tests by unit need two or more series, each measured once.")
+        order, scale = setup.structure.order, setup.recording.scaling.channel
+        units = testable_units(setup.recording, order)
+        labels = [setup.dataset.trial_labels[each.unit] for each in units]
+        index, tables = link_index(setup.dataset.names), []
+        for causing, caused in zip(*index.codes, strict=True):
+            table = unit_tests(units, [[caused], [causing]])
+            table["coef_sum"] *= scale[caused] / scale[causing]
+            tables.append(table.set_axis(pd.Index(labels, tupleize_cols=False)))
+        return pd.concat(tables, keys=index, names=[*index.names, "unit"])
 
     def granger_summary(self, **options: Any) -> GrangerSummary:
         """`granger` in words: which links are real, which the noise hid, and which it made up.
@@ -669,112 +591,6 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         """
         effort = Effort(rng=rng, n_jobs=n_jobs, progress=progress, sensitivity=False)
         return links.granger_bands(self._solution, freqs, periods, alpha, method, draws, effort)
-
-    def noise_sensitivity(
-        self,
-        caused: Channels,
-        causing: Channels | None = None,
-        *,
-        series: Hashable = None,
-        shares: ArrayLike | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """How much white noise would explain a link away, and whether the data allow that much.
-
-        The model is refitted with one series' noise held at each share of that series' variance.
-        Other noise is estimated anew, unless the fit has none.
-
-        Parameters
-        ----------
-        caused, causing : name or list
-            As in `test_causality`.
-        series : name, optional
-            The channel that is assumed noisy. By default the one whose noise explains the link most
-            easily, among the link's own channels or, up to four, among all.
-        shares : array_like, optional
-            By default about ten, from zero to the most that the series could hold, the likeliest
-            among them.
-        alpha : float
-            The level of the link's test, and of the test of each share.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by ``noise_share``, with the link's ``gc`` and ``pvalue``; ``noise_std``, in the
-            data's units; ``noise_pvalue``, the test of that share against the likeliest; and
-            ``allowed``, whether that is above ``alpha``.
-            ``attrs["summary"]`` is the answer in a sentence, and ``attrs["series"]``
-            names the noisy channel.
-
-        References
-        ----------
-        Anderson, Deistler and Dufour (2019). On the sensitivity of Granger causality to
-        errors-in-variables, linear transformations and subsampling.
-
-        Examples
-        --------
-        >>> res.noise_sensitivity(caused="y2", causing="y1", shares=[0, 0.2]).index.tolist()
-        [0.0, 0.2]
-        """
-        return sensitivity.table(self._solution, caused, causing, series, shares, alpha)
-
-    def time_reversal(self, *, progress: bool | None = None) -> pd.DataFrame:
-        """Check that each net link turns around when time runs backwards.
-
-        A lagged influence does. One that stems from unequal or shared noise tends not to.
-
-        Parameters
-        ----------
-        progress : bool, optional
-            Whether to show a bar.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (``causing``, ``caused``), with ``net_gc``, ``reversed_net_gc``, their
-            ``difference``, ``reverses``: whether the two have opposite signs, and ``pvalue``. That
-            is Wald's two-sided test that the difference is zero, not adjusted, and cautious where
-            there is no link at all. It is NaN for integrated series, and without standard errors.
-
-        Examples
-        --------
-        >>> res.time_reversal().query("net_gc > 0 and pvalue < 0.05").index.tolist()
-        [('y2', 'y1')]
-        """
-        return effect_sizes.with_reversal_test(self, links.time_reversal(self._solution), progress)
-
-    def split_half(
-        self,
-        *,
-        alpha: float = 0.05,
-        adjust: str | None = "holm",
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Whether the sizes and verdicts repeat in two halves of the data.
-
-        This model is refitted to the odd and the even trials, or to the first and the second half
-        of one series. A half has less power than the whole, so a weak link may show in neither.
-
-        Parameters
-        ----------
-        alpha, adjust, n_jobs, progress
-            As in `granger`.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (``causing``, ``caused``), with ``gc_a``, ``lower_a``, ``upper_a`` and
-            ``verdict_a`` for one half, the same with ``_b`` for the other, and the ``pvalue`` and
-            ``pvalue_adj`` of their difference, as in `smkem.compare`. ``attrs["halves"]`` names
-            the two.
-
-        Examples
-        --------
-        >>> res.split_half().loc[("y2", "y1"), ["verdict_a", "verdict_b"]].tolist()
-        ['link', 'link']
-        """
-        return halves.table(self._solution, self._of, alpha, adjust, n_jobs, progress)
 
     def methods(
         self, *, kind: str | None = None, alpha: float = 0.05, adjust: str | None = "holm"
@@ -930,260 +746,28 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         """
         return testing.plain_causality(self._solution, caused, causing, signif)
 
-    # Figures. Each returns a matplotlib Figure, and can draw into given axes.
-
-    def plot_granger(
-        self,
-        bands: GrangerBands | None = None,
-        *,
-        freqs: ArrayLike | None = None,
-        periods: ArrayLike | None = None,
-        truth: NoisyVARProcess | None = None,
-        axes: Any = None,
-    ) -> Any:
-        """A panel for each link: its Granger spectrum, and the plain VAR's if that is stable.
-
-        Parameters
-        ----------
-        bands : GrangerBands, optional
-            From `granger_bands`, to shade. They set the frequencies.
-        freqs, periods : array_like, optional
-            As in `granger_spectrum`.
-        truth : NoisyVARProcess, optional
-            A known system with the same channels, to draw as well.
-        axes : array of Axes, optional
-
-        Examples
-        --------
-        >>> res.plot_granger().axes[1].get_title()
-        'From y2 to y1'
-        """
-        return plots.granger(self._solution, bands, freqs, periods, truth, axes)
-
-    def plot_noise(self, *, axes: Any = None) -> Any:
-        """Each channel's periodogram, the fitted signal, each source of noise, and their sum.
-
-        Parameters
-        ----------
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        return plots.noise(self._solution, axes)
-
-    def plot_noise_sensitivity(
-        self, caused: Channels, causing: Channels | None = None, *, axes: Any = None, **options: Any
-    ) -> Any:
-        """The link's size and p-value against the noise; takes `noise_sensitivity`'s keywords.
-
-        Parameters
-        ----------
-        caused, causing : name or list
-            As in `test_causality`.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        return sensitivity.plot(self.noise_sensitivity(caused, causing, **options), axes)
-
-    def plot_fevd(
-        self,
-        periods: int = 10,
-        alpha: float = 0.05,
-        *,
-        var_decomp: Any = None,
-        var_order: Channels | None = None,
-        axes: Any = None,
-    ) -> Any:
-        """A panel for each shock and channel: `fevd`, its band, and the plain VAR's.
-
-        Parameters
-        ----------
-        periods, var_decomp, var_order
-            As in `fevd`.
-        alpha : float
-            The level.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        return dynamics.plot_fevd(self._solution, periods, alpha, var_decomp, var_order, axes)
-
-    def plot_forecast(
-        self,
-        steps: int,
-        alpha: float = 0.05,
-        plot_stderr: bool = True,
-        *,
-        exog: Any = None,
-        trial: Hashable = None,
-        axes: Any = None,
-    ) -> Any:
-        """Each channel's last observations, and its forecast with ``1 - alpha`` limits.
-
-        Parameters
-        ----------
-        steps : int or date
-            How far after the sample.
-        alpha : float
-            The level.
-        plot_stderr : bool
-            Whether to draw the limits.
-        exog : array_like, optional
-            The regressors for those rows.
-        trial : label, optional
-            The trial, if there are several.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        interval = self.forecast_interval(None, steps, alpha, exog, trial=trial)
-        return dynamics.plot_forecast(self._solution, interval, alpha, plot_stderr, trial, axes)
-
-    def plot_acorr(self, nlags: int = 10, *, axes: Any = None, **kwargs: Any) -> Any:
-        """Each residual's correlation with the past of each, and 95% limits under whiteness.
-
-        Parameters
-        ----------
-        nlags : int, optional
-            The largest lag.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        check_further(VARResults.plot_acorr, kwargs)
-        return dynamics.plot_acorr(self._solution, nlags, axes)
-
-    def plot_network(self, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
-        """The significant links as arrows, wider if stronger; takes `granger`'s keywords.
-
-        Parameters
-        ----------
-        alpha : float
-            The level.
-        ax : Axes, optional
-            To draw into.
-        """
-        return plots.network(self.granger(alpha=alpha, **options), alpha, ax)
-
-    def plot_matrix(
-        self,
-        freqs: Bands | None = None,
-        *,
-        periods: Bands | None = None,
-        links: pd.DataFrame | bool = True,
-        axes: Any = None,
-    ) -> Any:
-        """The whole network as a matrix of sizes, or as one for each band of frequency.
-
-        Parameters
-        ----------
-        freqs, periods : pair of float, or dict of pairs, optional
-            As in `granger_interval`.
-        links : DataFrame or bool
-            A dot marks each link that `granger` finds over all frequencies, or that this table from
-            it holds. False leaves out the dots, and so the tests behind them.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-
-        Examples
-        --------
-        >>> res.plot_matrix({"slow": (0, 0.1), "fast": (0.3, 0.5)}).axes[0].get_title()
-        'slow'
-        """
-        return plots.matrix(self, freqs, periods, links, axes)
-
-    def plot_denoised(self, trial: Hashable = None, *, axes: Any = None) -> Any:
-        """Each channel as observed and as denoised, with 95% limits; by default the first trial.
-
-        Parameters
-        ----------
-        trial : label, optional
-            The trial, if there are several.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        return plots.denoised(self._solution, trial, axes)
-
-    def plot_power(
-        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
-    ) -> Any:
-        """Each channel's power spectrum, without and with its noise.
-
-        Parameters
-        ----------
-        freqs, periods : array_like, optional
-            As in `granger_spectrum`.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        return plots.power(self._solution, freqs, periods, axes)
-
-    def plot_coherence(
-        self, freqs: ArrayLike | None = None, *, periods: ArrayLike | None = None, axes: Any = None
-    ) -> Any:
-        """Each pair's coherence, without and with the noise.
-
-        Parameters
-        ----------
-        freqs, periods : array_like, optional
-            As in `granger_spectrum`.
-        axes : array of Axes, optional
-            One for each panel, to draw into.
-        """
-        return plots.coherence(self._solution, freqs, periods, axes)
-
-    def plot_convergence(self, *, ax: Any = None) -> Any:
-        """How far the objective was below its final value at each iteration.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-            To draw into.
-        """
-        return plots.convergence(self._solution, ax)
-
-    def plot_diagnostics(
-        self,
-        variable: Hashable = 0,
-        lags: int = 10,
-        fig: Any = None,
-        figsize: tuple[float, float] | None = None,
-        **kwargs: Any,
-    ) -> Any:
-        """Draw one channel's standardized residuals, histogram, Q-Q plot and correlogram.
-
-        Parameters
-        ----------
-        variable : name or position
-            The channel.
-        lags : int
-            The largest lag.
-        fig : Figure, optional
-            To draw into.
-        figsize : pair of float, optional
-            The size of a new figure, in inches.
-        """
-        check_further(MLEResults.plot_diagnostics, kwargs)
-        return plots.residuals(self._solution, variable, lags, fig, figsize)
-
     # Other data, and files.
+
+    def _check_start(self, copy_initialization: bool, refit: bool) -> None:
+        """At the same parameters a fresh start is a copy of this one, unless this was extended."""
+        if copy_initialization and (refit or self._solution.setup.initial is not None):
+            raise NotImplementedError(
+                "copy_initialization is not supported with refit=True, or for the results of "
+                "extend: other data start from the distribution that their parameters give."
+            )
 
     def _carried(
         self, setup: Setup, refit: bool, fit_kwargs: dict[str, Any] | None
     ) -> "NoisyVARResults":
-        solution = self._solution
+        params, fixed = self._solution.params, self._solution.fixed
         if fit_kwargs and not refit:
             raise ValueError("fit_kwargs is for refit=True.")
         if not refit:
-            return self._of(
-                Solution(
-                    setup, solution.params, solution.fixed, None, self.cov_type, origin=solution
-                )
-            )
-        settings = {
-            "penalty": self.penalty if solution.record else "weak",
-            "cov_type": self.cov_type,
-        }
-        model = type(self)._model_of(setup)
-        refitted: NoisyVARResults = model.fit_constrained(
-            solution.fixed, **settings | (fit_kwargs or {})
-        )
+            solution = Solution(setup, params, fixed, None, self.cov_type, origin=self._solution)
+            return self._of(solution)
+        penalty = self.penalty if self._solution.record else "weak"
+        settings = {"penalty": penalty, "cov_type": self.cov_type} | (fit_kwargs or {})
+        refitted: NoisyVARResults = type(self)._model_of(setup).fit_constrained(fixed, **settings)
         return refitted
 
     def apply(
@@ -1234,9 +818,15 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
             As in `apply`.
         """
         self._check_start(copy_initialization and refit, refit)
-        return self._carried(
-            carrying.appended(self._solution, endog, exog, refit), refit, fit_kwargs
+        setup = self._solution.with_data
+        # A refit is a model of its own data, so it borrows neither the units nor the start.
+        other = setup.carried(
+            setup.dataset.appended(endog, exog),
+            keep_units=not refit,
+            trend_offset=setup.raw.trend_offset,
+            initial=None if refit else setup.initial,
         )
+        return self._carried(other, refit, fit_kwargs)
 
     def extend(
         self, endog: Any, exog: Any = None, fit_kwargs: dict[str, Any] | None = None
@@ -1252,7 +842,24 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         fit_kwargs : dict, optional
             Must be empty, since nothing is fitted.
         """
-        return self._carried(carrying.extended(self._solution, endog, exog), False, fit_kwargs)
+        setup = self._solution.with_data
+        dataset = setup.dataset.following(endog, exog)
+        recording, rows = setup.recording, setup.dataset.nobs
+        mean, cov = state_after(self._solution.parameters, setup.exact, 0, rows)
+        # The new rows are not screened, and have the last row's volatility.
+        volatility = recording.volatility and [np.full(dataset.nobs, recording.volatility[0][-1])]
+        other = setup.carried(
+            dataset,
+            keep_units=True,
+            trend_offset=recording.trend_offset + rows,
+            initial=(mean := mean.copy(), cov),
+            adjustments=Adjustments(volatility=volatility or None),
+        )
+        if recording.trial_effects:
+            # The new rows are centred on their own mean; the effect's state takes up the change.
+            change = recording.trial_means[0] - other.recording.trial_means[0]
+            mean[-recording.channels :] += change / recording.row_scale(0, rows, rows + 1)[0]
+        return self._carried(other, False, fit_kwargs)
 
     def remove_data(self) -> None:
         """Drop the observations from these results; other results of the same model keep theirs.
@@ -1263,7 +870,7 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         self.model = type(self)._model_of(self._solution.setup)
         self.data = self.model.data
 
-    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+    def save(self, fname: saving.File, remove_data: bool = False) -> None:
         """Write the results and their data to a file that every later version can `load`.
 
         Parameters
@@ -1273,12 +880,10 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         remove_data : bool
             Leave the observations out of the file. These results keep them.
         """
-        storage.save(
-            saving.saved(self._solution.without_data() if remove_data else self._solution), fname
-        )
+        saving.save(self._solution.without_data() if remove_data else self._solution, fname)
 
     @classmethod
-    def load(cls, fname: storage.File) -> "NoisyVARResults":
+    def load(cls, fname: saving.File) -> "NoisyVARResults":
         """Read what `save` wrote. No code in the file is run.
 
         Parameters
@@ -1286,4 +891,4 @@ class NoisyVARResults(StatsmodelsResults, Measures, PanelResults):
         fname : path or binary file
             The archive.
         """
-        return cls._of(saving.restored(storage.load(fname)))
+        return cls._of(saving.load(fname))

@@ -1,6 +1,7 @@
-"""What `NoisyVAR.rolling` returns."""
+"""One model in moving windows: the fits, and what `NoisyVAR.rolling` returns."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +9,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smkem._checks import choice, probability
+from smkem._checks import choice, probability, whole_number
+from smkem._data import Dataset
+from smkem._data.moving_windows import MovingWindows
 from smkem._inference import verdicts
 from smkem._model.plots import found_links
 from smkem._model.results import NoisyVARResults
-from smkem._parallel import progress_bar
+from smkem._model.setup import Setup
+from smkem._model.solution import Solution
+from smkem._model.window_fits import estimate_near, has_converged, part_of
+from smkem._notes import RAISE_MAXITER, Note
+from smkem._parallel import one_blas_thread, progress_bar
 from smkem._plotting.time_frequency import plot_time_frequency
+from smkem._warnings import ConvergenceWarning, SmkemWarning
 
 _ONLY_ALONE = "it holds in this window alone, but not after the adjustment for all of them"
 
@@ -51,10 +59,8 @@ class RollingResults:
 
         None without ``fs``, or if the data's times are neither seconds nor counts of samples.
         """
-        dataset, times = (
-            next(filter(None, self.results))._solution.setup.dataset,
-            self.windows.index,
-        )
+        dataset = next(filter(None, self.results))._solution.setup.dataset
+        times = self.windows.index
         if dataset.fs is None or times.dtype.kind not in "iuf":
             return None
         step = np.diff(max(dataset.times, key=len)).mean()
@@ -176,3 +182,62 @@ def _with_adjusted_verdicts(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         survives=survives.where(real | is_plain, ""),
         noise_needed=table["noise_needed"].where(is_plain),
     )
+
+
+def moving_windows(dataset: Dataset, window: Any, step: Any) -> MovingWindows:
+    for value, argument in ((window, "window"), (step, "step")):
+        if isinstance(value, float) and dataset.fs is not None:
+            raise ValueError(
+                f"{argument} counts time points, so it must be an integer; got {value!r}. At "
+                f"fs={dataset.fs:g}, a duration of {value:g} is {value * dataset.fs:.0f} points."
+            )
+    length = whole_number(window, "window", 2)
+    stride = max(length // 4, 1) if step is None else whole_number(step, "step")
+    return MovingWindows(dataset, length, stride)
+
+
+def fit_windows(
+    whole: Setup,
+    windows: MovingWindows,
+    fixed: Mapping[str, float],
+    progress: bool | None,
+    settings: dict[str, Any],
+) -> list[Solution | None]:
+    """None for a window that cannot be fitted, such as one that a gap fills."""
+    solutions: list[Solution | None] = []
+    problems, neighbor, times = [], None, windows.table.index
+    with one_blas_thread(), progress_bar("Windows", len(windows), progress) as bar:
+        for number in range(len(windows)):
+            try:
+                setup = part_of(whole, windows.rows(number))
+            except ValueError as error:
+                problems.append(
+                    Note("In the window at {time}: {error}", time=times[number], error=error)
+                )
+                solutions.append(None)
+            else:
+                neighbor = estimate_near(setup, fixed, neighbor, settings)
+                solutions.append(neighbor)
+            bar.update()
+    if neighbor is None:
+        raise ValueError(
+            Note("No window can be fitted; it may be too short. {why}", why=problems[0])
+        )
+    if problems:
+        message = Note(
+            "{failed} of {count} windows cannot be fitted, and are NaN. {why}",
+            failed=len(problems),
+            count=len(windows),
+            why=problems[0],
+        )
+        warnings.warn(message, SmkemWarning, stacklevel=3)
+    if stalled := [t for t, s in zip(times, solutions, strict=True) if s and not has_converged(s)]:
+        message = Note(
+            "The fits of {count} window(s) did not converge, the first at {time}. {}, "
+            "or lengthen the window.",
+            RAISE_MAXITER,
+            count=len(stalled),
+            time=stalled[0],
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return solutions

@@ -1,39 +1,285 @@
-"""Between a solution and what a file holds of it."""
+"""Results as a NumPy ``.npz`` archive of plain arrays and JSON text, with nothing pickled.
+
+Format 3 has these entries, beside those of the data set:
+
+``smkem``
+    JSON: ``format``, ``version``, ``entries`` (the names of all others), the ``model`` with its
+    ``noise`` as a list of ``{kind, channels, settings}``, ``assumptions``, ``outliers``,
+    ``trend_offset``, ``param_names``, ``fixed``, ``cov_type``, ``carried_over``, ``fit``,
+    ``selection``, and for results without their data ``without_data``.
+``params``, ``scaling.offset``, ``scaling.channel``, ``scaling.regressor``, ``scaling.step``
+    The parameters in the data's units, which are read by name, and the scaling of their fit.
+``objective``, ``covariance``, ``volatility``, ``initial.mean``, ``initial.cov``
+    Where they exist: the fit's path, a covariance that the data would not give back, each row's
+    scale, and the standardized state from which extended results start.
+
+Format 2 had no ``max_noise``, seasons, breaks, aggregation or settings of a panel; it had
+``is_fault`` for an outlier's ``kind`` and ``gap``, and ``loudness`` for ``volatility``.
+Format 1 had ``order`` and ``options`` for ``model``, and white noise alone.
+"""
+
+import json
+import os
+import tempfile
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
-from smkem._io.results import Saved
+from smkem import _warnings
+from smkem._components.aggregated import Aggregate
+from smkem._components.base import UnknownKindError, from_settings
+from smkem._estimation.record import FitRecord
+from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays, decode_label, encode_label
+from smkem._likelihood.recording import TREND_TERMS, Calendar, Scaling
 from smkem._model.setup import Setup
-from smkem._model.solution import Solution
+from smkem._model.solution import Kept, Solution
+from smkem._selection.choices import Choices
+from smkem._selection.order import OrderSelection
+from smkem._selection.outliers import SHOCK, SPIKE, Outlier
+from smkem._selection.specification import Adjustments, Assumption, Specification
+from smkem._types import FloatArray
+from smkem._version import __version__
+
+FORMAT = 3
+File = str | os.PathLike[str] | IO[bytes]
+# Settings of a model that are stored as they are.
+_PLAIN = (
+    "order",
+    "trend",
+    "error_cov_type",
+    "remove_evoked",
+    "masks_outliers",
+    "trial_effects",
+    "moving_variance",
+    "tests_noise",
+    "integrated",
+    "has_trend",
+    "time_effects",
+    "trial_drifts",
+    "pooled",
+    "detrended",
+)
 
 
-def saved(solution: Solution) -> Saved:
-    setup = solution.setup
-    is_needed = solution.is_carried_over or solution.kept or "default_covariance" in vars(solution)
-    return Saved(
-        setup.dataset,
-        setup.choices,
-        setup.recording.scaling,
-        setup.raw.trend_offset,
-        setup.initial,
-        setup.map.names,
-        solution.params,
-        solution.fixed,
-        solution.record,
-        solution.cov_type,
-        solution.default_covariance if is_needed else None,
-        solution.is_carried_over,
-        solution.kept,
+def save(solution: Solution, file: File) -> None:
+    arrays = _encode(solution)
+    if not isinstance(file, str | os.PathLike):
+        np.savez(file, **arrays)
+        return
+    # Written beside the target and then moved, so that a failure leaves any older file whole.
+    target = Path(file)
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".smkem-") as folder:
+        draft = Path(folder, "results.npz")
+        np.savez(draft, **arrays)
+        draft.replace(target)
+
+
+def _encode(solution: Solution) -> dict[str, Any]:
+    setup, record, names = solution.setup, solution.record, solution.setup.dataset.names
+    choices, specification, scaling = setup.choices, setup.specification, setup.recording.scaling
+    noise = [
+        {
+            "kind": component.kind(),
+            "channels": [names.index(name) for name in component.names],
+            "settings": component.settings(),
+        }
+        for component in specification.noise
+    ]
+    description: dict[str, Any] = {
+        "format": FORMAT,
+        "version": __version__,
+        "model": {name: getattr(specification, name) for name in (*_PLAIN, "band", "notches")}
+        | {
+            "noise": noise,
+            "seasonal": specification.calendar.period,
+            "breaks": specification.calendar.breaks,
+            "aggregation": specification.aggregates,
+            "max_noise": specification.max_noise
+            and np.minimum(specification.max_noise, 1).tolist(),
+            "indicators": [[encode_label(n), own] for n, own in specification.indicators],
+        },
+        "assumptions": {name: row._asdict() for name, row in choices.assumptions.items()},
+        "outliers": [outlier._asdict() for outlier in choices.adjustments.outliers],
+        "trend_offset": setup.raw.trend_offset,
+        "param_names": setup.map.names,
+        "fixed": {name: float(value) for name, value in solution.fixed.items()},
+        "cov_type": solution.cov_type,
+        "carried_over": solution.is_carried_over,
+    }
+    arrays: dict[str, Any] = dataset_to_arrays(setup.dataset) | {"params": solution.params}
+    arrays |= {f"scaling.{name}": values for name, values in vars(scaling).items()}
+    if record is not None:
+        arrays["objective"] = record.objective
+        description["fit"] = {name: x for name, x in vars(record).items() if name != "objective"}
+    if (selection := choices.selection) is not None:
+        description["selection"] = {"order": selection.order, "ics": selection.ics.to_dict("list")}
+    if solution.is_carried_over or solution.kept or "default_covariance" in vars(solution):
+        arrays["covariance"] = solution.default_covariance
+    if choices.adjustments.volatility is not None:
+        arrays["volatility"] = np.concatenate(choices.adjustments.volatility)
+    if setup.initial is not None:
+        arrays["initial.mean"], arrays["initial.cov"] = setup.initial
+    if (kept := solution.kept) is not None:
+        found = [(category.__name__, message) for category, message in kept.diagnostics]
+        description["without_data"] = kept._asdict() | {"diagnostics": found}
+    description["entries"] = list(arrays)
+    return arrays | {"smkem": np.array(json.dumps(description, default=np.generic.item))}
+
+
+def load(file: File) -> Solution:
+    try:
+        archive = np.load(file, allow_pickle=False)
+        if not isinstance(archive, np.lib.npyio.NpzFile):
+            raise ValueError("it holds one bare array")
+        with archive:
+            arrays = dict(archive)
+        description = json.loads(str(arrays["smkem"]))
+        is_newer = description["format"] > FORMAT
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{file} is not a whole file of saved smkem results.") from error
+    if is_newer:
+        raise ValueError(
+            f"{file} was saved by smkem {description.get('version')} in format "
+            f"{description['format']}; this version reads up to format {FORMAT}. Upgrade smkem."
+        )
+    try:
+        if description["format"] == 1:
+            description = _from_format_1(description, len(arrays["scaling.channel"]))
+            arrays["scaling.step"] = np.ones(len(arrays["scaling.channel"]))
+        if description["format"] <= 2:
+            description = _from_format_2(description, arrays)
+        return _decode(description, arrays)
+    except UnknownKindError:
+        raise
+    except KeyError as error:
+        raise ValueError(f"{file} is damaged: its entry {error} is missing.") from error
+    except (ValueError, TypeError, IndexError, AttributeError) as error:
+        raise ValueError(f"{file} is damaged: {error}") from error
+
+
+def _from_format_1(description: dict[str, Any], channels: int) -> dict[str, Any]:
+    options, order = description["options"], description["order"]
+    noisy = [channel for channel in range(channels) if channel not in options["noiseless"]]
+    settings = {"label": "white", "cov_type": options["noise_cov_type"]}
+    model = {name: options[name] for name in ("trend", "error_cov_type", "remove_evoked")} | {
+        "order": order,
+        "noise": [{"kind": "White", "channels": noisy, "settings": settings}] if noisy else [],
+        "integrated": 0,
+        "indicators": [],
+        "band": None,
+        "notches": [],
+        **dict.fromkeys(
+            ["masks_outliers", "trial_effects", "moving_variance", "tests_noise"], False
+        ),
+    }
+    used = {
+        "order": str(order),
+        "noise": "white" if noisy else "none",
+        "band": "full",
+        "outliers": "keep",
+        "trial effects": "none",
+        "variance": "constant",
+    }
+    assumptions = {name: {"used": text, "source": "default"} for name, text in used.items()}
+    assumptions["order"]["source"] = "chosen" if "selection" in description else "given"
+    migrated = description | {"model": model, "assumptions": assumptions, "outliers": []}
+    migrated["entries"] = ["covariance"] * (
+        description["carried_over"] or "without_data" in description
+    )
+    if "fit" in description:
+        migrated["fit"] = description["fit"] | {"likelihood": "exact"}
+    if kept := description.get("without_data"):
+        migrated["without_data"] = kept | {"diagnostics": kept["doubts"]}
+    return migrated
+
+
+def _from_format_2(description: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    if "loudness" in arrays:
+        arrays["volatility"] = arrays["loudness"]
+    for outlier in description["outliers"]:
+        is_fault = outlier.pop("is_fault")
+        outlier.update(kind=SPIKE if is_fault else SHOCK, gap=int(is_fault))
+    added: dict[str, Any] = {"max_noise": None, "seasonal": 0, "breaks": [], "aggregation": []}
+    added |= dict.fromkeys(["has_trend", "time_effects", "trial_drifts", "detrended"], False)
+    return description | {"model": description["model"] | added | {"pooled": True}}
+
+
+def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Solution:
+    if missing := [name for name in description["entries"] if name not in arrays]:
+        raise KeyError(missing[0])
+    dataset, model = dataset_from_arrays(arrays), description["model"]
+    noise = tuple(
+        from_settings(part["kind"], part["settings"], [dataset.names[i] for i in part["channels"]])
+        for part in model["noise"]
+    )
+    specification = Specification(
+        **{name: model[name] for name in _PLAIN},
+        noise=noise,
+        indicators=tuple((decode_label(name), tuple(own)) for name, own in model["indicators"]),
+        max_noise=model["max_noise"] and tuple(x if x < 1 else np.inf for x in model["max_noise"]),
+        calendar=Calendar(model["seasonal"], tuple(map(tuple, model["breaks"]))),
+        aggregates=tuple(Aggregate(*each) for each in model["aggregation"]),
+        band=model["band"] and tuple(model["band"]),
+        notches=tuple(tuple(notch) for notch in model["notches"]),
     )
 
+    def entry(name: str, *shape: int) -> FloatArray:
+        values = np.asarray(arrays[name], dtype=float)
+        if values.shape != shape or (name != "covariance" and not np.isfinite(values).all()):
+            raise ValueError(f"its entry {name!r} should hold finite numbers in the shape {shape}.")
+        return values
 
-def restored(saved: Saved) -> Solution:
-    setup = Setup.of(saved.dataset, saved.choices, saved.scaling, saved.trend_offset, saved.initial)
-    order = saved.positions_of(setup.map.names)
-    solution = Solution(
-        setup, saved.params[order], saved.fixed, saved.record, saved.cov_type, kept=saved.kept
+    volatility = selection = record = kept = initial = None
+    if "volatility" in arrays:
+        ends = np.cumsum([len(trial) for trial in dataset.trials])
+        volatility = np.split(entry("volatility", dataset.nobs), ends[:-1])
+    outliers = [
+        Outlier(**row | {"channels": tuple(row["channels"])}) for row in description["outliers"]
+    ]
+    if stored := description.get("selection"):
+        ics = pd.DataFrame(stored["ics"])
+        selection = OrderSelection(ics.set_axis((ics.index + 1).rename("order")), stored["order"])
+    if "fit" in description:
+        record = FitRecord(
+            **description["fit"], objective=entry("objective", arrays["objective"].size)
+        )
+    if stored := description.get("without_data"):
+        found = [(getattr(_warnings, name), text) for name, text in stored["diagnostics"]]
+        kept = Kept(
+            stored["llf"], stored["nobs"], stored["nobs_effective"], stored["trials"], found
+        )
+    if "initial.mean" in arrays or "initial.cov" in arrays:
+        states = arrays["initial.mean"].size
+        initial = entry("initial.mean", states), entry("initial.cov", states, states)
+    assumptions = {name: Assumption(**row) for name, row in description["assumptions"].items()}
+    channels, size = len(dataset.names), len(description["param_names"])
+    trend = specification.fitted_trend
+    regressors = TREND_TERMS[trend] + len(dataset.exog_names)
+    regressors += len(specification.calendar.names(trend))
+    scaling = Scaling(
+        entry("scaling.offset", channels, regressors),
+        entry("scaling.channel", channels),
+        entry("scaling.regressor", regressors),
+        entry("scaling.step", channels),
     )
-    solution.is_carried_over = saved.is_carried_over
-    if saved.covariance is not None:
-        solution.default_covariance = saved.covariance[np.ix_(order, order)]
+    adjustments = Adjustments(tuple(outliers), volatility)
+    choices = Choices(specification, adjustments, assumptions, selection)
+    setup = Setup.of(dataset, choices, scaling, description["trend_offset"], initial)
+    order = _positions(description["param_names"], setup.map.names)
+    params, fixed = entry("params", size)[order], description["fixed"]
+    solution = Solution(setup, params, fixed, record, description["cov_type"], kept=kept)
+    solution.is_carried_over = description["carried_over"]
+    if "covariance" in arrays:
+        solution.default_covariance = entry("covariance", size, size)[np.ix_(order, order)]
     return solution
+
+
+def _positions(stored: list[str], names: list[str]) -> list[int]:
+    """Where each of a model's parameters is stored."""
+    if strays := set(names) ^ set(stored):
+        raise ValueError(f"The saved parameters do not match their model: {sorted(strays)}.")
+    return list(range(len(names))) if names == stored else [stored.index(name) for name in names]

@@ -1,6 +1,6 @@
 """A specified model on one data set: what the model and its results share."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smkem._components.known import Known
+from smkem._components.signal import pulled_inside
 from smkem._components.structure import Parameters
 from smkem._data import Dataset
 from smkem._data.times import time_kind
@@ -22,11 +24,12 @@ from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._model import checks
 from smkem._model.parameter_map import ParameterMap
 from smkem._notes import Note, number, option
+from smkem._process import NoisyVARProcess
 from smkem._selection import capacity
 from smkem._selection.choices import Choices, adjustments_for
 from smkem._selection.specification import Adjustments, Assumption
 from smkem._spectral import spectral_radius
-from smkem._types import FloatArray
+from smkem._types import Band, FloatArray, IntArray
 
 
 def recording_of(
@@ -39,16 +42,8 @@ def recording_of(
     """The across-trial mean holds any constant and trend, so it takes their place."""
     trials = [np.asanyarray(trial) for trial in dataset.trials]
     trend, share = "n" if remove_evoked else trend, dataset.distinct_share
-    return Recording(
-        trials,
-        trend,
-        dataset.exog,
-        remove_evoked,
-        scaling,
-        offset,
-        distinct_share=share,
-        starts=dataset.starts,
-    )
+    form = trend, dataset.exog, remove_evoked, scaling, offset
+    return Recording(trials, *form, distinct_share=share, starts=dataset.starts)
 
 
 class Setup:
@@ -184,6 +179,51 @@ class Setup:
         except np.linalg.LinAlgError:  # the observations would have a singular covariance
             return -np.inf
 
+    @property
+    def band(self) -> Band | None:
+        """In the units of ``fs``."""
+        band, rate = self.specification.band, self.dataset.fs or 1.0
+        return None if band is None else (band[0] * rate, band[1] * rate)
+
+    def process(self, parameters: Parameters) -> NoisyVARProcess:
+        scaling, first = self.signal_scaling, self.structure.signal.references
+        signal = scaling.coefs(parameters.stable_coefs), scaling.cov(parameters.sigma)
+        return self._with_noise(parameters, signal, first, self.signals.names)
+
+    def noise_process(self, parameters: Parameters) -> NoisyVARProcess:
+        names = self.dataset.names
+        if not self.structure.has_indicators:
+            return self.process(parameters)
+        identity = np.eye(len(names))
+        return self._with_noise(parameters, (0 * identity, identity), np.arange(len(names)), names)
+
+    def plain_process(self, plain: PlainVAR) -> NoisyVARProcess | None:
+        coefs = pulled_inside(plain.coefs) if self.specification.integrated else plain.coefs
+        if spectral_radius(coefs) >= 1 - 1e-9:
+            return None
+        scaling, dataset = self.unadjusted.recording.scaling, self.signals
+        system = scaling.coefs(coefs), scaling.cov(plain.sigma)
+        return NoisyVARProcess(*system, names=dataset.names, fs=dataset.fs, band=self.band)
+
+    def _with_noise(
+        self,
+        parameters: Parameters,
+        signal: tuple[FloatArray, FloatArray],
+        channels: IntArray,
+        names: Sequence[Hashable],
+    ) -> NoisyVARProcess:
+        noise, scale = [], self.recording.scaling.channel
+        for component, span, positions in self.structure.noise_parts:
+            form = component.blocks(parameters.theta[span]).scaled(scale[positions])
+            reached = np.flatnonzero(np.isin(channels, positions))
+            if len(rows := np.searchsorted(positions, channels[reached])):
+                white = form.obs_cov[np.ix_(rows, rows)]
+                form = replace(form, design=form.design[rows], obs_cov=white)
+                seen = [names[i] for i in reached.tolist()]
+                noise.append(Known(form=form, label=component.label, channels=seen))
+        fs = self.dataset.fs
+        return NoisyVARProcess(*signal, noise=noise, names=names, fs=fs, band=self.band)
+
     def order_problem(self, order: int) -> str | None:
         likelihood = self.spectral if self.specification.is_filtered else self.exact
         with_extra_lags = self.structure.with_order(order + self.specification.integrated)
@@ -230,10 +270,8 @@ class Setup:
         if specification.time_effects:
             checks.check_time_effects(dataset, raw)
         kinds = [time_kind(each.times[0]) for each in (dataset, self.dataset)]
-        if specification.calendar and (kinds[0], dataset.seasons) != (
-            kinds[1],
-            self.dataset.seasons,
-        ):
+        is_alike = kinds[0] == kinds[1] and dataset.seasons == self.dataset.seasons
+        if specification.calendar and not is_alike:
             raise ValueError(
                 "The model has seasons or breaks, so other data need times like its own: "
                 f"{kinds[1]} such as {self.dataset.times[0][-1]}."

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,6 @@ from smkem._inference.by_unit import UnitTests
 from smkem._inference.fitted import Fitted
 from smkem._inference.links import Circumstances, LinkTests
 from smkem._inference.robustness import refitted
-from smkem._io.results import Kept
-from smkem._model import processes
 from smkem._model.compat.covariance import covariance
 from smkem._model.compat.residuals import Residuals
 from smkem._model.compat.states import States
@@ -41,6 +39,16 @@ def _params_of(setup: Setup, estimate: Estimate, fixed: Mapping[str, float]) -> 
     for name, value in fixed.items():
         params[setup.map.names.index(name)] = value  # exactly, not by way of standardizing
     return params
+
+
+class Kept(NamedTuple):
+    """What results keep of their data once these are removed."""
+
+    llf: float
+    nobs: int
+    nobs_effective: int
+    trials: int
+    diagnostics: list[Diagnostic]
 
 
 class Solution:
@@ -199,17 +207,17 @@ class Solution:
     @property
     def band(self) -> Band | None:
         """In the units of ``fs``."""
-        return processes.band_of(self.setup)
+        return self.setup.band
 
     @cached_property
     def process(self) -> NoisyVARProcess:
         """Of several indicators, it has the noise of the first."""
-        return processes.of_signals(self.setup, self.parameters)
+        return self.setup.process(self.parameters)
 
     @cached_property
     def noise_process(self) -> NoisyVARProcess:
         """One that has the noise of every channel, whatever its signal."""
-        return processes.of_channels(self.setup, self.parameters)
+        return self.setup.noise_process(self.parameters)
 
     @cached_property
     def plain(self) -> PlainVAR | None:
@@ -232,7 +240,7 @@ class Solution:
     @cached_property
     def plain_process(self) -> NoisyVARProcess | None:
         """None if the plain VAR cannot be fitted, or is unstable."""
-        return None if self.plain is None else processes.of_plain(self.setup, self.plain)
+        return None if self.plain is None else self.setup.plain_process(self.plain)
 
     @cached_property
     def residuals(self) -> Residuals:

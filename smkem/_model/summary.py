@@ -9,7 +9,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from smkem._components.structure import Structure
-from smkem._model.compat.text import TextSafeSummary, TextSafeTable
+from smkem._model.answers import TextSafeSummary, TextSafeTable
 from smkem._model.links import time_reversal
 from smkem._model.solution import Solution
 from smkem._notes import number

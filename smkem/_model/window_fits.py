@@ -1,86 +1,21 @@
 """One model fitted to parts of its data, such as windows, each from an estimate nearby."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from smkem._checks import whole_number
 from smkem._data import Dataset
 from smkem._data.layout import Layout, stacked
-from smkem._data.moving_windows import MovingWindows
 from smkem._model.setup import Setup
 from smkem._model.solution import Solution
-from smkem._notes import RAISE_MAXITER, Note
-from smkem._parallel import one_blas_thread, progress_bar
 from smkem._selection.specification import Adjustments
-from smkem._warnings import ConvergenceWarning, SmkemWarning
 
 # In log-likelihood. What is left to gain moves an estimate by a tenth of its standard error.
 _TOLERANCE = 5e-3
 # The estimate of a window with no rows in common lies about 1 below the optimum for each parameter.
 _FAR_PER_PARAMETER = 4
-
-
-def moving_windows(dataset: Dataset, window: Any, step: Any) -> MovingWindows:
-    for value, argument in ((window, "window"), (step, "step")):
-        if isinstance(value, float) and dataset.fs is not None:
-            raise ValueError(
-                f"{argument} counts time points, so it must be an integer; got {value!r}. At "
-                f"fs={dataset.fs:g}, a duration of {value:g} is {value * dataset.fs:.0f} points."
-            )
-    length = whole_number(window, "window", 2)
-    stride = max(length // 4, 1) if step is None else whole_number(step, "step")
-    return MovingWindows(dataset, length, stride)
-
-
-def fit_windows(
-    whole: Setup,
-    windows: MovingWindows,
-    fixed: Mapping[str, float],
-    progress: bool | None,
-    settings: dict[str, Any],
-) -> list[Solution | None]:
-    """None for a window that cannot be fitted, such as one that a gap fills."""
-    solutions: list[Solution | None] = []
-    problems, neighbor, times = [], None, windows.table.index
-    with one_blas_thread(), progress_bar("Windows", len(windows), progress) as bar:
-        for number in range(len(windows)):
-            try:
-                setup = part_of(whole, windows.rows(number))
-            except ValueError as error:
-                problems.append(
-                    Note("In the window at {time}: {error}", time=times[number], error=error)
-                )
-                solutions.append(None)
-            else:
-                neighbor = estimate_near(setup, fixed, neighbor, settings)
-                solutions.append(neighbor)
-            bar.update()
-    if neighbor is None:
-        raise ValueError(
-            Note("No window can be fitted; it may be too short. {why}", why=problems[0])
-        )
-    if problems:
-        message = Note(
-            "{failed} of {count} windows cannot be fitted, and are NaN. {why}",
-            failed=len(problems),
-            count=len(windows),
-            why=problems[0],
-        )
-        warnings.warn(message, SmkemWarning, stacklevel=3)
-    if stalled := [t for t, s in zip(times, solutions, strict=True) if s and not _converged(s)]:
-        message = Note(
-            "The fits of {count} window(s) did not converge, the first at {time}. {}, "
-            "or lengthen the window.",
-            RAISE_MAXITER,
-            count=len(stalled),
-            time=stalled[0],
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return solutions
 
 
 def _cut(dataset: Dataset, rows: Mapping[int, slice]) -> Dataset:
@@ -127,7 +62,7 @@ def part_of(whole: Setup, rows: Mapping[int, slice]) -> Setup:
     return setup
 
 
-def _converged(solution: Solution) -> bool:
+def has_converged(solution: Solution) -> bool:
     return solution.record is not None and solution.record.converged
 
 
@@ -147,7 +82,7 @@ def estimate_near(
     start = setup.map.to_params(theta)
     warm = Solution.estimate(setup, fixed, start, warm=True, tolerance=_TOLERANCE, **settings)
     assert warm.record is not None
-    if _converged(warm) and np.ptp(warm.record.objective) < _FAR_PER_PARAMETER * len(theta):
+    if has_converged(warm) and np.ptp(warm.record.objective) < _FAR_PER_PARAMETER * len(theta):
         return warm
     # The system has changed, and the neighbour may have led to a lesser optimum.
     others = [warm.parameters.theta]

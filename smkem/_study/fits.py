@@ -11,7 +11,7 @@ import numpy as np
 from smkem._checks import listing
 from smkem._components.base import Component
 from smkem._inference import delta_method
-from smkem._model import NoisyVARResults
+from smkem._model import NoisyVARResults, assumptions
 from smkem._model.effect_sizes import theta_cov
 from smkem._model.setup import Setup
 from smkem._model.solution import Solution
@@ -25,7 +25,6 @@ from smkem._warnings import ConvergenceWarning
 
 Fits = Mapping[str, NoisyVARResults]
 
-_BAND_POINTS = 512
 # The noise's levels are costly, and only words rest on their standard errors.
 _NOISE_DIRECTIONS = 64
 
@@ -160,30 +159,13 @@ def _same(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=1e-6, atol=0))
 
 
-def _levels(setup: Setup, theta: FloatArray) -> FloatArray:
-    at, band = setup.structure.at(theta), setup.specification.band
-    if band is None:
-        noise, signal = (each.covariance().diagonal() for each in (at.noise, at.blocks[0]))
-    else:  # what the components do outside the band is not measured
-        freqs = np.linspace(*band, _BAND_POINTS)
-        signal, *sources = (
-            2
-            * np.ptp(band)
-            * np.einsum("fii->i", at.spectrum(part, freqs).density).real
-            / len(freqs)
-            for part in (setup.structure.parts[0], *setup.structure.noise_parts)
-        )
-        noise = sum(sources, 0 * signal)
-    return np.array([noise * setup.recording.scaling.channel**2, noise / (noise + signal)])
-
-
 def noise_levels(fit: NoisyVARResults) -> FloatArray:
     """Each channel's noise variance, and in a second row its share of the channel's variance."""
-    return _levels(fit._solution.setup, fit._solution.parameters.theta)
+    return assumptions.noise_levels(fit._solution.setup, fit._solution.parameters.theta)
 
 
 def noise_level_variances(fit: NoisyVARResults, name: str) -> FloatArray:
     """The sampling variance of each of `noise_levels`."""
-    levels, theta = partial(_levels, fit._solution.setup), fit._solution.parameters.theta
-    cov = theta_cov(fit, name)
+    levels = partial(assumptions.noise_levels, fit._solution.setup)
+    theta, cov = fit._solution.parameters.theta, theta_cov(fit, name)
     return delta_method.moments(levels, theta, cov, most=_NOISE_DIRECTIONS, n_jobs=1).variance

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.vector_ar.var_model import ma_rep
 
-from smkem._checks import choice
+from smkem._checks import choice, whole_number
 from smkem._data import Dataset
-from smkem._model.compat import derivatives, simulation, statespace
+from smkem._model import timeline
+from smkem._model.compat import covariance, simulation, states
 from smkem._model.compat.refusals import check_further, refusal
-from smkem._model.compat.states import state_names
 from smkem._model.setup import Setup
 from smkem._types import FloatArray, Seed
 
@@ -81,7 +82,7 @@ class StatsmodelsModel(MLEModel):
     @property
     def state_names(self) -> list[str]:
         """The signal, less its mean, and its lags; then the states of the noise."""
-        return state_names(self._setup)
+        return states.state_names(self._setup)
 
     @contextmanager
     def fix_params(self, params: Mapping[str, float]) -> Iterator[None]:
@@ -156,7 +157,7 @@ class StatsmodelsModel(MLEModel):
         It holds the observations only if they are one series. The model's own methods work on
         scaled channels and do not read it.
         """
-        return statespace.blank(self._setup)
+        return states.blank(self._setup)
 
     def update(
         self,
@@ -179,7 +180,7 @@ class StatsmodelsModel(MLEModel):
             Accepted for statsmodels' sake, and unused.
         """
         values = self._all_params(params, transformed, includes_fixed)
-        statespace.update(self.ssm, self._setup, self._setup.parameters(values))
+        states.update(self.ssm, self._setup, self._setup.parameters(values))
         return values
 
     def simulation_smoother(self, simulation_output: int | None = None, **kwargs: Any) -> Any:
@@ -190,7 +191,7 @@ class StatsmodelsModel(MLEModel):
         simulation_output : int, optional
             statsmodels' bit mask of what to simulate.
         """
-        statespace.require_plain_filter(self._setup, "simulation_smoother")
+        states.require_plain_filter(self._setup, "simulation_smoother")
         return super().simulation_smoother(simulation_output, **kwargs)
 
     def loglike(
@@ -233,7 +234,7 @@ class StatsmodelsModel(MLEModel):
             Whether they include any that `fix_params` holds.
         """
         check_further(MLEModel.loglikeobs, kwargs)
-        return derivatives.loglikeobs(
+        return covariance.loglikeobs(
             self._setup, self._all_params(params, transformed, includes_fixed)
         )
 
@@ -275,9 +276,7 @@ class StatsmodelsModel(MLEModel):
             As in statsmodels.
         """
         check_further(MLEModel.score, kwargs)
-        score = derivatives.score(
-            self._setup, self._all_params(params, transformed, includes_fixed)
-        )
+        score = covariance.score(self._setup, self._all_params(params, transformed, includes_fixed))
         return np.asarray((score * self._chain(params, transformed))[self._shown(params)])
 
     def score_obs(
@@ -303,7 +302,7 @@ class StatsmodelsModel(MLEModel):
         """
         check_further(MLEModel.score_obs, kwargs)
         values = self._all_params(params, transformed, includes_fixed)
-        scores = derivatives.score_obs(self._setup, values)
+        scores = covariance.score_obs(self._setup, values)
         return np.asarray((scores * self._chain(params, transformed))[:, self._shown(params)])
 
     def opg_information_matrix(
@@ -375,10 +374,10 @@ class StatsmodelsModel(MLEModel):
         check_further(MLEModel.hessian, kwargs)
         setup, values = self._setup, self._all_params(params, transformed, includes_fixed)
         chain, shown = self._chain(params, transformed), self._shown(params)
-        hessian = -derivatives.information(setup, values, method) * np.outer(chain, chain)
+        hessian = -covariance.information(setup, values, method) * np.outer(chain, chain)
         if method == "approx" and not transformed:
             hessian += np.diag(
-                setup.map.bends(self._theta(params)) * derivatives.score(setup, values)
+                setup.map.bends(self._theta(params)) * covariance.score(setup, values)
             )
         return np.asarray(hessian[shown][:, shown] / self.nobs)
 
@@ -455,10 +454,20 @@ class StatsmodelsModel(MLEModel):
             Whether they include any that `fix_params` holds.
         """
         check_further(MLEModel.impulse_responses, kwargs)
-        parameters = self._setup.parameters(self._all_params(params, transformed, includes_fixed))
-        return simulation.impulse_responses(
-            self._setup, parameters, steps, impulse, orthogonalized, cumulative
-        )
+        setup = self._setup
+        parameters = setup.parameters(self._all_params(params, transformed, includes_fixed))
+        channels = len(parameters.sigma)
+        if np.ndim(impulse) == 0:
+            shock = np.eye(channels)[timeline.channel_position(setup.signals, impulse, "impulse")]
+        elif np.shape(impulse) == (channels,):
+            shock = np.asarray(impulse, dtype=float)
+        else:
+            raise ValueError(f"impulse must be a channel, or {channels} sizes of shocks.")
+        shock = simulation.impact(setup, parameters) @ shock if orthogonalized else shock
+        coefs = setup.signal_scaling.coefs(parameters.coefs)
+        values = ma_rep(coefs, whole_number(steps, "steps", 0)) @ shock
+        values = values.cumsum(axis=0) if cumulative else values
+        return timeline.table(setup.signals, values, pd.RangeIndex(steps + 1))
 
     initialization = property(
         lambda self: self.ssm.initialization, refusal("Setting initialization", _FIXED_START)

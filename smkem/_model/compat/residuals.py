@@ -1,14 +1,11 @@
-"""The denoised signal, the residuals and their tests. No lag reaches across trials or gaps."""
+"""The denoised signal, the residuals and their correlations, within trials and between gaps."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
-from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 
-from smkem._checks import choice, whole_number
 from smkem._components.structure import Parameters
 from smkem._likelihood.kalman import signals, toeplitz
 from smkem._likelihood.kalman.gains import Filter
@@ -82,59 +79,20 @@ class Residuals:
     def labelled_signals(self, trials: list[FloatArray]) -> Any:
         return self.setup.signals.label(self.of_signals(trials))
 
-    def _spaced(self, trials: list[FloatArray], lags: int) -> tuple[FloatArray, FloatArray]:
-        """Centred values as (channel, row), and where they are present."""
-        # A gap after each trial keeps every lag from pairing two of them.
-        spacer = np.full((lags, self.setup.structure.channels), np.nan)
-        values = np.concatenate([part for trial in trials for part in (trial, spacer)]).T.copy()
-        centred = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
-        return centred, np.isfinite(values).astype(float)
-
     def cross_correlations(self, lags: int) -> tuple[FloatArray, FloatArray]:
         """Of the standardized residuals as (lag from 0, later, earlier), and the pairs behind."""
+        # A gap after each trial keeps every lag from pairing two of them.
+        spacer = np.full((lags, self.setup.structure.channels), np.nan)
+        trials = self.innovations.standardized
+        values = np.concatenate([part for trial in trials for part in (trial, spacer)])
+        centred = np.nan_to_num(values - np.nanmean(values, axis=0))
         sums, pairs = (
-            np.array([x[:, lag:] @ x[:, : x.shape[1] - lag].T for lag in range(lags + 1)])
-            for x in self._spaced(self.innovations.standardized, lags)
+            np.array([x[lag:].T @ x[: len(x) - lag] for lag in range(lags + 1)])
+            for x in (centred, np.isfinite(values).astype(float))
         )
         return sums / np.sqrt(np.outer(sums[0].diagonal(), sums[0].diagonal())), pairs
 
     def autocorrelations(self, lags: int) -> tuple[FloatArray, FloatArray]:
         """The same of each channel with itself, as (lag from 0, channel)."""
-        values, present = self._spaced(self.innovations.standardized, lags)
-        sums, pairs = (
-            np.array([[row[lag:] @ row[: len(row) - lag] for row in x] for lag in range(lags + 1)])
-            for x in (values, present)
-        )
-        return sums / sums[0], pairs
-
-    def serial_correlation(self, method: str | None, used_df: int, lags: Any) -> FloatArray:
-        recording = self.setup.recording
-        choice(method, "method", (None, "ljungbox", "boxpierce"))
-        if lags is None:
-            lags = max(min(10, recording.observed_rows // 5, max(recording.lengths) - 1), 1)
-        wanted = np.array([whole_number(lag, "lags") for lag in np.atleast_1d(lags)])
-        wanted = wanted if np.ndim(lags) else np.arange(1, wanted[0] + 1)
-        if wanted.max() >= max(recording.lengths):
-            raise ValueError(f"lags reaches {wanted.max()}, which is longer than any trial.")
-        correlation, pairs = self.autocorrelations(int(wanted.max()))
-        count, paired = pairs[0], pairs[1:] > 0
-        if method == "boxpierce":
-            # Exactly the count for one whole series; short trials and gaps leave fewer pairs.
-            weight = count * (count - np.arange(1, len(pairs))[:, None])
-        else:
-            weight = count * (count + 2)
-        terms = weight * correlation[1:] ** 2 / np.maximum(pairs[1:], 1)
-        statistic = terms.cumsum(axis=0)[wanted - 1]
-        df = paired.cumsum(axis=0)[wanted - 1] - used_df
-        return np.stack([statistic.T, stats.chi2.sf(statistic, np.where(df > 0, df, np.nan)).T], 1)
-
-    def heteroskedasticity(self, alternative: str, use_f: bool) -> FloatArray:
-        trials = [(trial, round(len(trial) / 3)) for trial in self.innovations.standardized]
-        early = np.concatenate([trial[:third] for trial, third in trials])
-        late = np.concatenate([trial[len(trial) - third :] for trial, third in trials])
-        output = np.full((self.setup.structure.channels, 2), np.nan)
-        for channel, values in enumerate(np.concatenate([early, late]).T):
-            if np.isfinite(values).reshape(2, -1).sum(axis=1).min() >= 2:
-                test = breakvar_heteroskedasticity_test(values, len(early), alternative, use_f)
-                output[channel] = test.statistic, test.pvalue
-        return output
+        correlations, pairs = self.cross_correlations(lags)
+        return correlations.diagonal(0, 1, 2), pairs.diagonal(0, 1, 2)

@@ -1,30 +1,27 @@
 """The members of statsmodels' ``MLEResults``, each right for trials, gaps and any units."""
 
-from collections.abc import Hashable
 from copy import copy
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from patsy import DesignInfo
 from scipy import stats
 from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.base.tsa_model import TimeSeriesModelResults
-from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
+from statsmodels.tsa.statespace.mlemodel import MLEResults
+from statsmodels.tsa.stattools import breakvar_heteroskedasticity_test
 
 from smkem._checks import choice, probability, whole_number
-from smkem._likelihood.kalman.signals import state_after
-from smkem._model import timeline
-from smkem._model.compat import derivatives, forecasting, simulation
+from smkem._model.answers import NormalityTests
+from smkem._model.compat import covariance
 from smkem._model.compat.covariance import COV_TYPES
-from smkem._model.compat.normality import NormalityTests
-from smkem._model.compat.refusals import check_further, refusal
+from smkem._model.compat.refusals import refusal
 from smkem._model.solution import Solution
-from smkem._types import FloatArray, Seed
+from smkem._types import FloatArray
 
 _NOT_PER_TRIAL = "it needs statsmodels' filter in the data's units and on one series"
 
@@ -97,7 +94,7 @@ class StatsmodelsResults(MLEResults):
     @property
     def llf_obs(self) -> FloatArray:
         """Each row's share of `llf`, trial after trial."""
-        return derivatives.loglikeobs(self._solution.with_data, self._solution.params)
+        return covariance.loglikeobs(self._solution.with_data, self._solution.params)
 
     @property
     def nobs_effective(self) -> int:
@@ -333,8 +330,26 @@ class StatsmodelsResults(MLEResults):
         ndarray
             Indexed ``[channel, statistic or p-value, lag]``.
         """
+        recording = self._solution.with_data.recording
+        choice(method, "method", (None, "ljungbox", "boxpierce"))
+        if lags is None:
+            lags = max(min(10, recording.observed_rows // 5, max(recording.lengths) - 1), 1)
+        wanted = np.array([whole_number(lag, "lags") for lag in np.atleast_1d(lags)])
+        wanted = wanted if np.ndim(lags) else np.arange(1, wanted[0] + 1)
+        if wanted.max() >= max(recording.lengths):
+            raise ValueError(f"lags reaches {wanted.max()}, which is longer than any trial.")
+        correlation, pairs = self._solution.residuals.autocorrelations(int(wanted.max()))
+        count, paired = pairs[0], pairs[1:] > 0
+        if method == "boxpierce":
+            # Exactly the count for one whole series; short trials and gaps leave fewer pairs.
+            weight = count * (count - np.arange(1, len(pairs))[:, None])
+        else:
+            weight = count * (count + 2)
+        terms = weight * correlation[1:] ** 2 / np.maximum(pairs[1:], 1)
+        statistic = terms.cumsum(axis=0)[wanted - 1]
         used = max(self.df_model - 1, 0) if df_adjust else 0
-        return self._solution.residuals.serial_correlation(method, used, lags)
+        df = paired.cumsum(axis=0)[wanted - 1] - used
+        return np.stack([statistic.T, stats.chi2.sf(statistic, np.where(df > 0, df, np.nan)).T], 1)
 
     def test_normality(self, method: Any = None, signif: float = 0.05) -> NormalityTests:
         """Jarque-Bera tests: for each channel the statistic, p-value, skewness and kurtosis.
@@ -371,200 +386,16 @@ class StatsmodelsResults(MLEResults):
             Whether to use the F distribution.
         """
         choice(method, "method", (None, "breakvar"))
-        return self._solution.residuals.heteroskedasticity(alternative, use_f)
-
-    def get_prediction(
-        self,
-        start: Any = None,
-        end: Any = None,
-        dynamic: Any = False,
-        information_set: str = "predicted",
-        signal_only: bool = False,
-        *,
-        exog: Any = None,
-        trial: Hashable = None,
-        **kwargs: Any,
-    ) -> Any:
-        """Predictions in and after the sample, with their standard errors.
-
-        Parameters
-        ----------
-        start, end : int, str or date, optional
-            The first and the last time, as positions or dates. By default the whole sample.
-        dynamic : bool, int, str or date
-            Use no observation from this time on; an integer counts from ``start``, and a negative
-            one counts back from there or, if no ``start`` is given, from the sample's end.
-        information_set : {"predicted", "filtered", "smoothed"}
-            Condition on the observations before each time, up to it, or on all of them.
-        signal_only : bool
-            Leave the measurement noise out of the variance. The mean is included either way.
-        exog : array_like, optional
-            Regressors for the times after the sample.
-        trial : label, optional
-            The trial to predict, if there are several.
-
-        Returns
-        -------
-        statsmodels PredictionResults
-            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
-        """
-        check_further(MLEResults.get_prediction, kwargs)
-        return forecasting.prediction(
-            self._solution.states,
-            self.data,
-            start,
-            end,
-            dynamic,
-            information_set,
-            signal_only,
-            exog,
-            trial,
-        )
-
-    def get_forecast(
-        self,
-        steps: Any = 1,
-        signal_only: bool = False,
-        *,
-        exog: Any = None,
-        trial: Hashable = None,
-        **kwargs: Any,
-    ) -> Any:
-        """`get_prediction` for this many ``steps`` after the sample, or up to this date.
-
-        Parameters
-        ----------
-        steps : int or date
-            How far after the sample.
-        signal_only : bool
-            As in `get_prediction`.
-        exog : array_like, optional
-            Regressors for the times after the sample.
-        trial : label, optional
-            The trial, if there are several.
-        """
-        dataset = self._solution.with_data.dataset
-        length = len(dataset.trials[timeline.trial_position(dataset, trial, "A forecast")])
-        if isinstance(steps, Integral | float):
-            steps = length + whole_number(steps, "steps") - 1
-        return self.get_prediction(
-            length, steps, signal_only=signal_only, exog=exog, trial=trial, **kwargs
-        )
-
-    def forecast(
-        self,
-        steps: Any = 1,
-        signal_only: Any = False,
-        exog_future: Any = None,
-        *,
-        y: Any = None,
-        exog: Any = None,
-        trial: Hashable = None,
-        **kwargs: Any,
-    ) -> Any:
-        """The mean of `get_forecast`. ``forecast(y, steps)`` gives an array, as in ``VARResults``.
-
-        Parameters
-        ----------
-        steps : int or date
-            How far after the sample.
-        signal_only : bool
-            As in `get_prediction`.
-        exog, exog_future : array_like, optional
-            Regressors for the times after the sample, under either name.
-        y : array_like, optional
-            The rows to go on from, as in `forecast_interval`.
-        trial : label, optional
-            The trial, if there are several.
-        """
-        if exog is not None and exog_future is not None:
-            raise ValueError("exog and exog_future are the same argument. Pass one of them.")
-        exog = exog_future if exog is None else exog
-        if np.ndim(steps) == 2:
-            y, steps = steps, signal_only
-        if y is None:
-            return self.get_forecast(
-                steps, signal_only, exog=exog, trial=trial, **kwargs
-            ).predicted_mean
-        return self.forecast_interval(y, steps, exog_future=exog, trial=trial, **kwargs)[0]
-
-    def simulate(
-        self,
-        nsimulations: int,
-        measurement_shocks: ArrayLike | None = None,
-        state_shocks: ArrayLike | None = None,
-        initial_state: ArrayLike | None = None,
-        anchor: Any = None,
-        repetitions: int | None = None,
-        exog: Any = None,
-        *,
-        trial: Hashable = None,
-        rng: Seed = None,
-        **kwargs: Any,
-    ) -> Any:
-        """Draw new observations from the fitted model.
-
-        Parameters
-        ----------
-        nsimulations : int
-            The number of rows.
-        measurement_shocks, state_shocks : array_like, optional
-            (rows, channels) values to use in place of the noise and of the signal's innovations.
-        initial_state : array_like, optional
-            The state at the anchor. By default it is drawn, given the observations before it.
-        anchor : {"start", "end"}, int or date, optional
-            Where the simulation begins; ``"end"`` continues the sample.
-        repetitions : int, optional
-            The number of paths.
-        exog : array_like, optional
-            Regressors for the times after the sample.
-        trial : label, optional
-            The trial to anchor in, if there are several.
-        rng : int or numpy.random.Generator, optional
-            Source of randomness.
-        """
-        check_further(MLEResults.simulate, kwargs)
-        setup, parameters = self._solution.with_data, self._solution.parameters
-        position, row = simulation.anchor_position(setup, anchor, trial)
-        initial = state_after(parameters, setup.exact, position, row)
-        request = simulation.Request(
-            nsimulations, measurement_shocks, state_shocks, initial_state, repetitions, exog, rng
-        )
-        return simulation.simulate(setup, parameters, initial, position, row, request)
-
-    def impulse_responses(
-        self,
-        steps: int = 1,
-        impulse: Any = 0,
-        orthogonalized: bool = False,
-        cumulative: bool = False,
-        **kwargs: Any,
-    ) -> Any:
-        """The signal's response to a shock in its innovations, from impact to ``steps`` later.
-
-        Parameters
-        ----------
-        steps : int
-        impulse : name, position or array_like
-            The channel that gets a unit shock, or a size for each channel.
-        orthogonalized : bool
-            Whether shocks are the uncorrelated ones of a Cholesky factor, in channel order.
-        cumulative : bool
-            Whether to sum the responses over time.
-        """
-        check_further(MLEModel.impulse_responses, kwargs)
-        setup, parameters = self._solution.setup, self._solution.parameters
-        return simulation.impulse_responses(
-            setup, parameters, steps, impulse, orthogonalized, cumulative
-        )
-
-    def _check_start(self, copy_initialization: bool, refit: bool) -> None:
-        """At the same parameters a fresh start is a copy of this one, unless this was extended."""
-        if copy_initialization and (refit or self._solution.setup.initial is not None):
-            raise NotImplementedError(
-                "copy_initialization is not supported with refit=True, or for the results of "
-                "extend: other data start from the distribution that their parameters give."
-            )
+        errors = self._solution.residuals.innovations.standardized
+        trials = [(trial, round(len(trial) / 3)) for trial in errors]
+        early = np.concatenate([trial[:third] for trial, third in trials])
+        late = np.concatenate([trial[len(trial) - third :] for trial, third in trials])
+        output = np.full((early.shape[1], 2), np.nan)
+        for channel, values in enumerate(np.concatenate([early, late]).T):
+            if np.isfinite(values).reshape(2, -1).sum(axis=1).min() >= 2:
+                test = breakvar_heteroskedasticity_test(values, len(early), alternative, use_f)
+                output[channel] = test.statistic, test.pvalue
+        return output
 
     @property
     def states(self) -> SimpleNamespace:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tsa.vector_ar.var_model import ma_rep
 
 from smkem._checks import whole_number
 from smkem._components.structure import Parameters
@@ -127,32 +126,8 @@ def _first_state(
     return first
 
 
-def responses(setup: Setup, parameters: Parameters, steps: int, orthogonalized: bool) -> FloatArray:
-    """The signal's, as ``[step, channel, impulse]``."""
-    scale, structure = setup.signal_scaling.channel, setup.structure
-    moving_average = scale[:, None] * ma_rep(parameters.coefs, steps)
-    if not orthogonalized:
-        return np.asarray(moving_average / scale)
-    root = structure.signal.root.matrix(parameters.theta[structure.sigma_part])
-    return np.asarray(moving_average @ (root * np.where(root.diagonal() < 0, -1, 1)))
-
-
-def impulse_responses(
-    setup: Setup,
-    parameters: Parameters,
-    steps: int,
-    impulse: Any,
-    orthogonalized: bool,
-    cumulative: bool,
-) -> Any:
-    channels = len(parameters.sigma)
-    if np.ndim(impulse) == 0:
-        shock = np.eye(channels)[timeline.channel_position(setup.signals, impulse, "impulse")]
-    elif np.shape(impulse) == (channels,):
-        shock = np.asarray(impulse, dtype=float)
-    else:
-        raise ValueError(f"impulse must be a channel, or {channels} sizes of shocks.")
-    values = responses(setup, parameters, whole_number(steps, "steps", 0), orthogonalized) @ shock
-    return timeline.table(
-        setup.signals, values.cumsum(axis=0) if cumulative else values, pd.RangeIndex(steps + 1)
-    )
+def impact(setup: Setup, parameters: Parameters) -> FloatArray:
+    """The Cholesky factor of the innovation covariance, in the data's units."""
+    root = setup.structure.signal.root.matrix(parameters.theta[setup.structure.sigma_part])
+    signs = np.where(root.diagonal() < 0, -1, 1)
+    return np.asarray(setup.signal_scaling.channel[:, None] * root * signs)

@@ -1,4 +1,4 @@
-"""statsmodels' per-point state arrays, in the data's units and computed trial by trial."""
+"""Plain statsmodels runs in the data's units, for output with a covariance matrix per point."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from smkem._components.structure import Parameters
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.gains import Filter, InitialState
 from smkem._likelihood.recording import Segment
 from smkem._model import timeline
-from smkem._model.compat import statespace
 from smkem._model.setup import Setup
 from smkem._types import FloatArray
+
+_MAX_COVARIANCE_ELEMENTS = 50_000_000
 
 
 def state_names(setup: Setup) -> list[str]:
@@ -22,10 +24,8 @@ def state_names(setup: Setup) -> list[str]:
     prefixes = ["", *(f"L{lag}." for lag in range(1, structure.signal.depth))]
     names = [f"{prefix}{name}" for prefix in prefixes for name in structure.signal.signal_names]
     for component in structure.others:
-        blocks, label = (
-            component.blocks(component.start(np.ones(len(component.names)))),
-            component.label,
-        )
+        blocks = component.blocks(component.start(np.ones(len(component.names))))
+        label = component.label
         first, counts[label] = counts.get(label, 0), counts.get(label, 0) + len(blocks.transition)
         names += [f"{label}.state{number + 1}" for number in range(first, counts[label])]
     return names
@@ -40,20 +40,16 @@ class States:
 
     def centred(self, trial: int, start: int, stop: int) -> FloatArray:
         """Standardized rows of a trial, less their mean."""
-        rows, channels = (
-            self.setup.recording.read(Segment(trial, start, stop)),
-            self.setup.structure.channels,
-        )
+        rows = self.setup.recording.read(Segment(trial, start, stop))
+        channels = self.setup.structure.channels
         return np.asarray(rows[:, :channels] - rows[:, channels:] @ self.parameters.mean.T)
 
     @cached_property
     def _runs(self) -> list[Any]:
         setup = self.setup
-        statespace.check_affordable(setup.dataset.nobs, setup.structure.states)
+        check_affordable(setup.dataset.nobs, setup.structure.states)
         return [
-            statespace.smooth_centred(
-                self.parameters, self.centred(trial, 0, length), setup.initial
-            )
+            smooth_centred(self.parameters, self.centred(trial, 0, length), setup.initial)
             for trial, length in enumerate(setup.recording.lengths)
         ]
 
@@ -95,7 +91,87 @@ class States:
 
     @cached_property
     def smoother_results(self) -> Any:
-        statespace.require_plain_filter(self.setup, "smoother_results")
-        ssm = statespace.blank(self.setup)
-        statespace.update(ssm, self.setup, self.parameters)
+        require_plain_filter(self.setup, "smoother_results")
+        ssm = blank(self.setup)
+        update(ssm, self.setup, self.parameters)
         return ssm.smooth()
+
+
+def representation(kalman: Filter, endog: FloatArray | None) -> Any:
+    """A statsmodels state space with these matrices, whose filter never freezes."""
+    ssm = SimulationSmoother(kalman.channels, kalman.states, len(kalman.driven), tolerance=0.0)
+    if endog is not None:
+        ssm.bind(np.array(endog, dtype=float, order="C"))
+    ssm["selection"] = np.eye(kalman.states)[:, kalman.driven]
+    _fill(ssm, kalman, np.ones(kalman.channels), np.ones(kalman.states))
+    return ssm
+
+
+def _fill(ssm: Any, kalman: Filter, scale: FloatArray, state_scale: FloatArray) -> None:
+    ssm["design"] = kalman.design * np.outer(scale, 1 / state_scale)
+    ssm["obs_cov"] = kalman.obs_cov * np.outer(scale, scale)
+    ssm["transition"] = kalman.transition * np.outer(state_scale, 1 / state_scale)
+    ssm["state_cov"] = kalman.state_cov * np.outer(*[state_scale[kalman.driven]] * 2)
+    if kalman.starts_afresh and all(part.initial_cov is None for part in kalman.parts):
+        ssm.initialize_stationary()
+    else:
+        cov = kalman.initial_cov * np.outer(state_scale, state_scale)
+        ssm.initialize_known(kalman.initial_mean * state_scale, cov)
+
+
+def blank(setup: Setup) -> Any:
+    """The model's state space in the data's units, before `update`; bound if it is one series."""
+    structure, trials = setup.structure, setup.recording.trials
+    count = len(structure.signal.signal_names)
+    theta = structure.start(
+        np.zeros((count, count * structure.order)), np.eye(count), np.ones(structure.channels)
+    )
+    kalman = Filter.of(structure.at(theta), setup.initial)
+    ssm = representation(kalman, trials[0] if len(trials) == 1 else None)
+    _fill(ssm, kalman, setup.recording.scaling.channel, setup.state_scale)
+    return ssm
+
+
+def update(ssm: Any, setup: Setup, parameters: Parameters) -> None:
+    """Write the parameters into a `blank` state space."""
+    recording, rows = setup.recording, setup.dataset.nobs
+    _fill(ssm, Filter.of(parameters, setup.initial), recording.scaling.channel, setup.state_scale)
+    mean, is_single = recording.scaling.mean(parameters.mean), len(recording.trials) == 1
+    is_constant = recording.trend == "c" and recording.regressors == 1
+    if is_constant and not (recording.trial_effects and is_single):
+        ssm["obs_intercept"] = mean[:, 0]
+    elif is_single:
+        ssm["obs_intercept"] = np.asfortranarray(recording.baseline(mean, 0, 0, rows).T)
+    if is_single and recording.volatility is not None:
+        ssm["design"] = np.asfortranarray(ssm.design * recording.volatility[0])
+        ssm["obs_cov"] = np.asfortranarray(ssm.obs_cov * recording.volatility[0] ** 2)
+
+
+def require_plain_filter(setup: Setup, what: str) -> None:
+    if (trials := len(setup.dataset.trials)) > 1:
+        raise ValueError(
+            f"{what} describes one series, and this model has {trials} trials. Apply "
+            "the results to one trial first."
+        )
+    if setup.recording.scaling.channel.min() < 1e-3:
+        raise ValueError(
+            f"{what} runs statsmodels' filter in the data's units, which are too small for its "
+            "absolute thresholds. Rescale the data."
+        )
+    check_affordable(setup.dataset.nobs, setup.structure.states)
+
+
+def check_affordable(rows: int, states: int) -> None:
+    if rows * states**2 > _MAX_COVARIANCE_ELEMENTS:
+        raise ValueError(
+            f"This needs covariance matrices of {states} states at each of {rows} points, which is "
+            "too much memory. Use denoised, denoised_se and resid, or ask for a shorter span."
+        )
+
+
+def smooth_centred(
+    parameters: Parameters, centred: FloatArray, initial: InitialState | None
+) -> Any:
+    """statsmodels' smoother output for standardized data from which the mean has been taken."""
+    check_affordable(len(centred), parameters.structure.states)
+    return representation(Filter.of(parameters, initial), centred).smooth()
