@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from smkem._components.signal import by_lag
+from smkem._likelihood.autoregression import count_windows, solve_yule_walker
 from smkem._likelihood.kalman.windows import complete_segments, window_scatter
 from smkem._likelihood.recording import Recording, Segment
 from smkem._types import FloatArray
@@ -28,11 +30,6 @@ def lagged_sums(recording: Recording, segments: list[Segment], past: int) -> tup
     """The scatter of the windows in ``segments``, newest row first, and their number."""
     windows = window_scatter(recording, segments, past)
     return windows.of_channels(recording.channels), round(windows.count)
-
-
-def count_windows(recording: Recording, past: int) -> int:
-    """The number of runs of ``past + 1`` complete rows."""
-    return sum(stop - start - past for _, start, stop in complete_segments(recording, past))
 
 
 def lagged_covariance(recording: Recording, past: int, remedy: str) -> tuple[FloatArray, int]:
@@ -85,7 +82,7 @@ def levinson_wiggins_robinson(covariance: FloatArray, k: int) -> Iterator[VAR]:
         forward_cov = forward_cov - from_backward @ shared.T
         backward_cov = backward_cov - from_forward @ shared
         forward, backward = forward - from_backward @ backward, backward - from_forward @ forward
-        coefs = -forward[:, k : (order + 1) * k].reshape(k, order, k).transpose(1, 0, 2)
+        coefs = by_lag(-forward[:, k : (order + 1) * k])
         yield VAR(coefs, (forward_cov + forward_cov.T) / 2)
 
 
@@ -112,24 +109,18 @@ def higher_order_yule_walker(
     more than ``order``. The equations at lags 1 to ``order`` then give the noise, and that at lag 0
     the innovations. Nothing makes the result a valid process.
     """
-    end = (order + 1) * k
-    solution, _, rank, _ = np.linalg.lstsq(
-        covariance[end:, k:end], covariance[end:, :k], rcond=None
-    )
-    stacked = np.asarray(solution.T, dtype=np.float64)
-    coefs = stacked.reshape(k, order, k).transpose(1, 0, 2)
-    whitener = np.hstack([np.eye(k), -stacked])
+    whitener, rank = solve_yule_walker(covariance, k, order)
+    coefs, end = by_lag(-whitener[:, k:]), (order + 1) * k
     # The error w = y[t] - sum(A y[t-j]) has cov(w, y[t-j]) = -A[j] R, with R diagonal ...
-    with_past = (whitener @ covariance[:end, k:end]).reshape(k, order, k).transpose(1, 0, 2)
+    with_past = by_lag(whitener @ covariance[:end, k:end])
     weight = np.maximum((coefs**2).sum(axis=(0, 1)), np.finfo(float).tiny)
     noise = -(with_past * coefs).sum(axis=(0, 1)) / weight
     # ... and var(w) = sigma_u + R + sum(A[j] R A[j]').
     signal = covariance[:end, :end] - np.diag(np.tile(noise, order + 1))
     sigma_u = whitener @ signal @ whitener.T
-    return VAR(coefs, (sigma_u + sigma_u.T) / 2), noise, bool(rank == order * k)
+    return VAR(coefs, (sigma_u + sigma_u.T) / 2), noise, rank == order * k
 
 
 def in_data_units(var: VAR, recording: Recording) -> VAR:
     """Undo the recording's standardization."""
-    scale = recording.scaling.channel
-    return VAR(var.coefs * scale[:, None] / scale, var.sigma_u * np.outer(scale, scale))
+    return VAR(recording.scaling.coefs(var.coefs), recording.scaling.cov(var.sigma_u))

@@ -1,30 +1,45 @@
 """Pointwise bands for Granger spectra, from draws or from refits."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
+from scipy.linalg import lapack
 
 from smkem._components.structure import Structure
 from smkem._constants import FAILED_SHARE, LARGEST_R_HAT
+from smkem._estimation.curvature import invert_curvature
 from smkem._estimation.fit import fit
-from smkem._estimation.objective import Problem
+from smkem._estimation.objective import Objective, Point, Problem
 from smkem._inference.fitted import Fitted
 from smkem._inference.percentiles import percentile_limits
-from smkem._inference.replicates import Simulator, child_generators, replicate, resample_trials
-from smkem._inference.sampler import Chain, split_r_hat
+from smkem._inference.replicates import (
+    Draw,
+    Simulator,
+    child_generators,
+    replicate,
+    resample_trials,
+)
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.recording import chunks
 from smkem._parallel import parallel_map
 from smkem._spectral import link_spectra, spectral_radius
 from smkem._spectral.var import cov_factor
-from smkem._types import FloatArray, Seed
+from smkem._types import FloatArray, IntArray, Seed
 
 METHODS = ("posterior", "normal", "trials", "parametric")
 _REFITS = 200
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 1600
 _CHAINS = 2
 _MOST_TRIES = 50
+_ACCEPTANCE = 0.75
+_MOST_STEPS = 20
+_MOST_REFLECTIONS = 100
+# The warm-up: windows that each renew the metric, then one that only sets the step.
+_EXPLORING = (10, 12, 18)
+_FINAL_WINDOW = 20
 
 
 @dataclass(frozen=True)
@@ -62,16 +77,11 @@ def draw(
     if method == "normal":
         return _normal(fitted, count or _FEWEST_DRAWS, rng)
     likelihood, count = fitted.likelihood, count or _REFITS
-    thetas = replicate(
-        partial(resample_trials, likelihood.recording, likelihood.factory)
-        if method == "trials"
-        else Simulator.like(likelihood, fitted.parameters, keep_units=True),
-        partial(_refit, fitted.problem, fitted.theta),
-        count,
-        rng=rng,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    source: Draw = partial(resample_trials, likelihood.recording, likelihood.factory)
+    if method == "parametric":
+        source = Simulator.like(likelihood, fitted.parameters, keep_units=True)
+    refit = partial(_refit, fitted.problem, fitted.theta)
+    thetas = replicate(source, refit, count, rng=rng, n_jobs=n_jobs, progress=progress)
     if len(thetas) < count / 2:
         raise ValueError(
             f"{count - len(thetas)} of {count} refits failed, so the bootstrap says nothing. Use "
@@ -160,3 +170,203 @@ def limits(
     task = partial(_spectra, structure, freqs)
     spectra = parallel_map(task, parts, description="Spectra", n_jobs=n_jobs, progress=progress)
     return percentile_limits(np.concatenate(spectra), alpha)
+
+
+class _State(NamedTuple):
+    position: FloatArray
+    point: Point
+    log_density: float
+    gradient: FloatArray
+
+
+class _Metric(NamedTuple):
+    basis: FloatArray  # the velocity for each unit of momentum
+    width: float  # of the density along its widest direction, in those units
+
+
+class Walk(NamedTuple):
+    """A chain's draws of ``theta`` so far, and what it needs to go on in any process."""
+
+    thetas: list[FloatArray]
+    position: FloatArray
+    metric: _Metric
+    step: float
+    rng: np.random.Generator
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Draws from the penalised likelihood by Hamiltonian Monte Carlo, on the exact score.
+
+    It moves in the covariances, not in their roots: the ridge along which noise trades off against
+    innovations is nearly straight there. A path that reaches zero noise is reflected.
+
+    In the coefficients the ridge is thin and bends, so the curvature at its top would send a chain
+    into the walls elsewhere. The warm-up averages the curvature over the places that it visits.
+
+    A chain holds no raw data unless the sample does.
+    """
+
+    objective: Objective
+    centre: FloatArray
+    draws: int
+    rng: np.random.Generator
+    earlier: Walk | None = None
+
+    def continuing(self, walk: Walk) -> "Chain":
+        """The chain that doubles the length of ``walk``."""
+        return replace(self, draws=len(walk.thetas), rng=walk.rng, earlier=walk)
+
+    @cached_property
+    def _squared(self) -> IntArray:
+        problem = self.objective.problem
+        pivots = problem.structure.noise_pivots
+        return np.asarray(pivots[problem.free[pivots]])
+
+    @cached_property
+    def _sigma_part(self) -> slice:
+        """Empty if part of the root is fixed, which no entry of the covariance could express."""
+        problem = self.objective.problem
+        part = problem.structure.sigma_part
+        return part if problem.free[part].all() else slice(0)
+
+    def _sigma_slopes(self, theta: FloatArray) -> FloatArray:
+        """Derivatives of the innovation covariance's entries (rows) by those of its root."""
+        structure = self.objective.problem.structure
+        root = structure.signal.root.matrix(theta[structure.sigma_part])
+        count = len(theta[self._sigma_part])
+        rows, columns = (entries[:count] for entries in structure.signal.root.entries)
+        by_row = (rows[:, None] == rows) * root[np.ix_(columns, columns)]
+        return np.asarray(by_row + (columns[:, None] == rows) * root[np.ix_(rows, columns)])
+
+    def _at(self, position: FloatArray) -> _State | None:
+        structure, squared, part = self.objective.problem.structure, self._squared, self._sigma_part
+        theta = position.copy()
+        theta[squared] = np.copysign(np.sqrt(np.abs(position[squared])), self.centre[squared])
+        if part.stop:
+            lower = np.zeros((structure.signal.root.size,) * 2)
+            lower[structure.signal.root.entries] = position[part]
+            root, indefinite = lapack.dpotrf(lower, lower=True)
+            if indefinite:
+                return None
+            theta[part] = root[structure.signal.root.entries]
+        if (point := self.objective.at(theta)) is None:
+            return None
+        # The measure is flat in each pivot, not in its square, so a variance may well be near zero.
+        pivots = np.concatenate([squared, structure.sigma_pivots if part.stop else squared[:0]])
+        gradient = point.gradient.copy()
+        gradient[pivots] -= 1 / theta[pivots]
+        gradient[squared] /= 2 * theta[squared]
+        gradient[part] = np.linalg.solve(self._sigma_slopes(theta).T, gradient[part])
+        return _State(position, point, point.value - np.log(np.abs(theta[pivots])).sum(), gradient)
+
+    def _slopes(self, theta: FloatArray) -> FloatArray:
+        """Derivatives of the position (rows) by ``theta``."""
+        slopes, squared, part = np.eye(len(theta)), self._squared, self._sigma_part
+        slopes[squared, squared] = 2 * theta[squared]
+        slopes[part, part] = self._sigma_slopes(theta)
+        return slopes
+
+    def _stiffness(self, point: Point) -> FloatArray:
+        """The curvature in the chain's coordinates, over the free ones."""
+        problem, squared = self.objective.problem, self._squared
+        curvature = self.objective.curvature(point)
+        if problem.penalty is not None:
+            # The density is flat at zero noise, where the penalty's curvature has no bound.
+            shrink = (point.theta[squared] / self.centre[squared]) ** 4
+            bend = problem.penalty.curvature(point.theta)[squared]
+            curvature[squared, squared] -= (1 - np.minimum(shrink, 1)) * bend
+        inverse = np.linalg.inv(self._slopes(point.theta))
+        return np.asarray((inverse.T @ curvature @ inverse)[np.ix_(problem.free, problem.free)])
+
+    def _metric(self, stiffnesses: list[FloatArray]) -> _Metric:
+        """From the mean of these; the first is the centre's, which says how long the ridge is."""
+        free, mean = self.objective.problem.free, np.mean(stiffnesses, axis=0)
+        basis = np.zeros((len(free), free.sum()))
+        basis[free] = np.linalg.cholesky(invert_curvature(mean))
+        least = np.linalg.eigvalsh(basis[free].T @ stiffnesses[0] @ basis[free])[0]
+        return _Metric(basis, float(np.clip(least, 1e-4, 1)) ** -0.5)
+
+    def _tuned(self, state: _State, metric: _Metric, length: int) -> tuple[list[_State], float]:
+        """The states of a window of warm-up, and the step that suits it."""
+        states, steps = [], [0.7 * metric.basis.shape[1] ** -0.25]
+        for iteration in range(length):
+            state, acceptance = self._transition(state, metric, steps[-1])
+            states.append(state)
+            change = (acceptance - _ACCEPTANCE) / np.sqrt(1 + iteration / 4)
+            steps.append(steps[-1] * np.exp(change))
+        return states, float(stats.gmean(steps[length // 3 :]))
+
+    def _warm_up(self) -> Walk:
+        position, part = self.centre.copy(), self._sigma_part
+        position[self._squared] **= 2
+        position[part] = self._sigma_slopes(self.centre) @ self.centre[part] / 2
+        state = self._at(position)
+        assert state is not None
+        stiffnesses = [self._stiffness(state.point)]
+        for length in _EXPLORING:
+            states, _ = self._tuned(state, self._metric(stiffnesses), length)
+            stiffnesses += [self._stiffness(seen.point) for seen in states[::-2]]
+            state = states[-1]
+        metric = self._metric(stiffnesses)
+        states, step = self._tuned(state, metric, _FINAL_WINDOW)
+        return Walk([], states[-1].position, metric, step, self.rng)
+
+    def run(self) -> Walk:
+        """Add ``draws`` to the earlier walk, or make them after a warm-up."""
+        walk = self.earlier or self._warm_up()
+        state, thetas = self._at(walk.position), list(walk.thetas)
+        assert state is not None
+        for _ in range(self.draws):
+            state, _ = self._transition(state, walk.metric, walk.step)
+            thetas.append(state.point.theta)
+        return walk._replace(thetas=thetas, position=state.position, rng=self.rng)
+
+    def _transition(self, start: _State, metric: _Metric, step: float) -> tuple[_State, float]:
+        """One leapfrog path of about a quarter turn, and Metropolis' verdict on its end."""
+        basis = metric.basis
+        momentum = np.asarray(self.rng.standard_normal(basis.shape[1]))
+        jitter, length, threshold = self.rng.random(3)
+        # Now and then a far smaller step, without which a chain sticks where the ridge narrows.
+        step *= 1.2 * (1 - jitter) ** 0.4
+        energy = momentum @ momentum / 2 - start.log_density
+        state, error = start, 0.0
+        for _ in range(int(np.clip(round((1.3 + length) * metric.width / step), 1, _MOST_STEPS))):
+            momentum += step / 2 * (state.gradient @ basis)
+            position = self._drift(state.position, momentum, basis, step)
+            if position is None or (moved := self._at(position)) is None:
+                return start, 0.0
+            state = moved
+            momentum += step / 2 * (state.gradient @ basis)
+            error = momentum @ momentum / 2 - state.log_density - energy
+            if error > 200:  # it has diverged, and would be refused in the end
+                return start, 0.0
+        acceptance = float(np.exp(min(-error, 0)))
+        return (state if threshold < acceptance else start), acceptance
+
+    def _drift(
+        self, position: FloatArray, momentum: FloatArray, basis: FloatArray, time: float
+    ) -> FloatArray | None:
+        """Move straight for ``time``; each reflection turns ``momentum`` in place."""
+        for _ in range(_MOST_REFLECTIONS):
+            velocity = basis @ momentum
+            falling = self._squared[velocity[self._squared] < 0]
+            arrivals = -position[falling] / velocity[falling]
+            if not len(falling) or arrivals.min() >= time:
+                return np.asarray(position + time * velocity)
+            position, time = position + arrivals.min() * velocity, time - arrivals.min()
+            normal = basis[falling[np.argmin(arrivals)]]
+            momentum -= 2 * (normal @ momentum) / (normal @ normal) * normal
+        return None
+
+
+def split_r_hat(draws: FloatArray) -> FloatArray:
+    """Gelman and Rubin's ratio on ranks and half chains, for (chain, draw, quantity) values."""
+    chains, length, quantities = draws.shape
+    halves = draws[:, : length // 2 * 2].reshape(-1, quantities)
+    normal = stats.norm.ppf((stats.rankdata(halves, axis=0) - 0.5) / len(halves))
+    normal = normal.reshape(2 * chains, length // 2, quantities)
+    within = normal.var(axis=1, ddof=1).mean(axis=0)
+    pooled = within * (1 - 1 / (length // 2)) + normal.mean(axis=1).var(axis=0, ddof=1)
+    # A chain that never moved has not converged, however well it agrees with itself.
+    return np.where(within > 1e-20, np.sqrt(pooled / np.maximum(within, 1e-20)), np.inf)

@@ -54,12 +54,8 @@ def _f_test(past: FloatArray, target: FloatArray, tested: IntArray, df: int) -> 
 
 def _tested(unit: panels.UnitRegression, link: Sides) -> IntArray:
     if len(link[0]) > 1:
-        raise ValueError(
-            Note(
-                "Tests by unit take one caused channel at a time. Or use {}.",
-                option("pooled", True),
-            )
-        )
+        problem = "Tests by unit take one caused channel at a time. Or use {}."
+        raise ValueError(Note(problem, option("pooled", True)))
     return np.arange(unit.past.shape[1]).reshape(-1, unit.present.shape[1])[:, link[1]].ravel()
 
 

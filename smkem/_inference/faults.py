@@ -25,7 +25,8 @@ from smkem._inference.fitted import Fitted
 from smkem._likelihood.recording import Recording, Segment
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._notes import Note, Remedy, number, option
-from smkem._selection import capacity, deterministic, filters, lines, panels, trials
+from smkem._selection import capacity, filters, lines, panels, trends
+from smkem._selection.choices import trial_word
 from smkem._selection.specification import Assumption, Specification
 from smkem._selection.volatility import estimate_volatility
 
@@ -38,11 +39,10 @@ def unmodelled(
 ) -> Iterator[str]:
     """What was chosen from the data has been looked at already."""
     if (top := specification.frequencies.edges[1]) < OVERSAMPLED:
-        rate = (
-            f"about {math.ceil(2.5 * top * dataset.fs)} Hz"
-            if dataset.fs
-            else f"{2.5 * top:.0%} of their rate"
-        )
+        share = 2.5 * top
+        rate = f"{share:.0%} of their rate"
+        if dataset.fs:
+            rate = f"about {math.ceil(share * dataset.fs)} Hz"
         yield (
             "The data are oversampled: their band ends far below the Nyquist frequency, so the "
             f"lags span little time and links can be missed. Resample them to {rate}."
@@ -57,12 +57,9 @@ def unmodelled(
     if "variance" in unchosen and not specification.moving_variance:
         volatility = estimate_volatility(recording)
         if volatility is not None and volatility.is_needed:
-            yield Note(
-                "The data's variance moves: their scale varies {spread:.1f}-fold between "
-                "trials or in time, which makes false links. Use {}.",
-                option("variance", "moving"),
-                spread=volatility.spread,
-            )
+            spread = f"{volatility.spread:.1f}-fold between {trial_word(dataset)}s or in time"
+            what = f"The data's variance moves: their scale varies {spread}"
+            yield _fault(what, option("variance", "moving"))
     spectral = SpectralLikelihood(recording, specification.frequencies)
     if not capacity.covers_data(spectral.segments):
         return
@@ -74,6 +71,10 @@ def unmodelled(
         yield from sinusoids
         if not (filtered or sinusoids):
             yield from _of_colour(fitted, spectral)
+
+
+def _fault(what: str, remedy: Remedy) -> Note:
+    return Note("{what}, which makes false links. Use {}.", remedy, what=what)
 
 
 def _head(recording: Recording) -> Recording:
@@ -95,24 +96,15 @@ def _of_trials(
         return
     if check_means and not specification.trial_effects:
         if dataset.baseline_corrected:
-            yield Note(
-                "The epochs are baseline-corrected, which shifts each. Use {}.",
-                option("trial_effects", True),
-            )
-        elif (pvalue := trials.offsets_pvalue(recording)) < FAULT_LEVEL:
-            yield Note(
-                "The trials have different means (p = {p:.2g}), which makes false links. Use {}.",
-                option("trial_effects", True),
-                p=pvalue,
-            )
+            what = "The epochs are baseline-corrected, which shifts each. Use {}."
+            yield Note(what, option("trial_effects", True))
+        elif (pvalue := panels.offsets_pvalue(recording)) < FAULT_LEVEL:
+            what = f"The {trial_word(dataset)}s have different means (p = {pvalue:.2g})"
+            yield _fault(what, option("trial_effects", True))
     is_open = not (specification.remove_evoked or dataset.is_panel)
-    if is_open and (pvalue := trials.evoked_pvalue(recording)) < FAULT_LEVEL:
-        yield Note(
-            "The trials share an evoked response, or a common course in time (p = {p:.2g}), "
-            "which makes false links. Use {}.",
-            option("remove_evoked", True),
-            p=pvalue,
-        )
+    if is_open and (pvalue := panels.evoked_pvalue(recording)) < FAULT_LEVEL:
+        what = "The trials share an evoked response, or a common course in time"
+        yield _fault(f"{what} (p = {pvalue:.2g})", option("remove_evoked", True))
 
 
 def _of_calendar(
@@ -135,27 +127,18 @@ def _of_calendar(
         yield from _of_panel(recording, specification, defaults)
     if len(dataset.trials) > 1 or not dataset.is_dated:
         return
-    if (
-        "seasons" in defaults
-        and (p := deterministic.seasons_pvalue(recording, dataset.seasons)) < FAULT_LEVEL
-    ):
-        yield Note(
-            "The series have seasons (p = {p:.2g}), which make false links. Use {}.",
-            option("seasonal", True),
-            p=p,
-        )
-    series = deterministic.Series.of(recording)
+    pvalue = trends.seasons_pvalue(recording, dataset.seasons) if "seasons" in defaults else 1
+    if pvalue < FAULT_LEVEL:
+        what = "The series have seasons (p = {p:.2g}), which make false links. Use {}."
+        yield Note(what, option("seasonal", True), p=pvalue)
+    series = trends.Series.of(recording)
     if "breaks" in defaults and not specification.integrated:
-        course = deterministic.find_course(series, (False, True), seeks_breaks=True)
-        if course.breaks and deterministic.is_stationary_about(series, course, recording.trend):
+        course = trends.find_course(series, (False, True), seeks_breaks=True)
+        if course.breaks and trends.is_stationary_about(series, course, recording.trend):
             dates = ", ".join(map(dataset.time_at, course.breaks))
-            yield Note(
-                "The mean shifts at {dates}, which makes false links. Use {}.",
-                option("breaks", "auto"),
-                dates=dates,
-            )
+            yield _fault(f"The mean shifts at {dates}", option("breaks", "auto"))
             return
-    pvalue, tick = deterministic.change_in_dynamics(series)
+    pvalue, tick = trends.change_in_dynamics(series)
     if pvalue < FINDING_LEVEL:
         yield Note(
             "The dynamics change at about {time} (p = {p:.2g}), so a link may hold in only a "
@@ -169,34 +152,23 @@ def _of_calendar(
 def _of_panel(
     recording: Recording, specification: Specification, defaults: set[str]
 ) -> Iterator[str]:
-    if (
-        not recording.remove_evoked
-        and (pvalue := panels.common_shocks_pvalue(recording)) < FAULT_LEVEL
-    ):
-        yield Note(
-            "The units share shocks or a drift (p = {p:.2g}), which can make false links. Use {}.",
-            option("time_effects", True),
-            p=pvalue,
-        )
+    pvalue = 1 if recording.remove_evoked else panels.common_shocks_pvalue(recording)
+    if pvalue < FAULT_LEVEL:
+        what = "The units share shocks or a drift (p = {p:.2g}), which can make false links."
+        yield Note(what + " Use {}.", option("time_effects", True), p=pvalue)
     lags = specification.order
     units = list(panels.unit_regressions(recording, lags)) if "coefficients" in defaults else []
     if len(units) > 1 and (pvalue := panels.pooling_pvalue(units)) < FAULT_LEVEL:
-        yield Note(
-            "The units differ in their coefficients (p = {p:.2g}), which makes false links. "
-            "Use {}.",
-            option("pooled", False),
-            p=pvalue,
-        )
+        what = f"The units differ in their coefficients (p = {pvalue:.2g})"
+        yield _fault(what, option("pooled", False))
 
 
 def _of_filters(spectral: SpectralLikelihood, dataset: Dataset) -> Iterator[str]:
     rate, (low, high) = dataset.fs or 1.0, spectral.frequencies.edges
     first, last = filters.find_band(spectral.segments)
     if dataset.passband is not None and (first, last) != (0, 0.5):
-        first, last = (
-            first and max(first, dataset.passband[0] / rate),
-            min(last, dataset.passband[1] / rate),
-        )
+        first = first and max(first, dataset.passband[0] / rate)
+        last = min(last, dataset.passband[1] / rate)
     if first > LOW_EDGE_FACTOR * low or last < HIGH_EDGE_FACTOR * high or (last < high == 0.5):
         yield Note(
             "The data have been filtered, which makes false links outside the filter's flat band. "
@@ -236,18 +208,14 @@ def _of_colour(fitted: Fitted, spectral: SpectralLikelihood) -> Iterator[str]:
     if white[0].cov_type != "diagonal" or not fitted.problem.free[structure.coef_part].all():
         return
     names = white[0].names
-    variance = fitted.parameters.noise.covariance().diagonal()[
-        [structure.names.index(n) for n in names]
-    ]
+    noisy = [structure.names.index(name) for name in names]
+    variance = fitted.parameters.noise.covariance().diagonal()[noisy]
+    context = Context(structure.names, band=spectral.frequencies.edges)
 
     def gain(noise: Component) -> tuple[float, int]:
-        (resolved,) = resolve_all(
-            [noise], Context(structure.names, band=spectral.frequencies.edges)
-        )
+        (resolved,) = resolve_all([noise], context)
         larger = replace(structure, others=(resolved,))
-        theta = np.concatenate(
-            [fitted.theta[: structure.sigma_part.stop], resolved.start(variance)]
-        )
+        theta = np.append(fitted.theta[: structure.sigma_part.stop], resolved.start(variance))
         evaluation, own = sample.evaluate(larger.at(theta)), slice(structure.mean_part.stop, None)
         information = sample.information(evaluation)[own, own]
         score = evaluation.gradient[own]

@@ -107,13 +107,8 @@ def replicate(
     """Analyse ``count`` draws, each from its own random stream, and drop those that gave None."""
     rngs = child_generators(rng, count)
     tasks = [rngs[first:last] for first, last in chunks(0, count, _PER_TASK)]
-    outcomes = parallel_map(
-        partial(_run, draw, analyse),
-        tasks,
-        description="Replicates",
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    run = partial(_run, draw, analyse)
+    outcomes = parallel_map(run, tasks, description="Replicates", n_jobs=n_jobs, progress=progress)
     return [outcome for part in outcomes for outcome in part if outcome is not None]
 
 

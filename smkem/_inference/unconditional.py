@@ -6,12 +6,12 @@ is the sum over lags of the squared correlations between the two sides' innovati
 linear in the estimate's errors, so the measure is a weighted sum of chi-squared variables.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from smkem._inference.signal_estimate import SignalEstimate
+from smkem._inference.effect_size import SignalEstimate
 from smkem._spectral import spectral_radius
 from smkem._spectral.directed import transfer_function
 from smkem._spectral.granger import Influence
@@ -21,16 +21,12 @@ from smkem._types import ComplexArray, FloatArray
 _FEWEST_LAGS, _MOST_LAGS = 32, 512
 
 
-@dataclass(frozen=True)
-class ScaledTest:
+class ScaledTest(NamedTuple):
     """A statistic that is about chi-squared, on degrees of freedom that need not be whole."""
 
     statistic: float
     df: float
-
-    @property
-    def pvalue(self) -> float:
-        return float(stats.chi2.sf(self.statistic, self.df))
+    pvalue: float
 
 
 class UnconditionalTests:
@@ -64,7 +60,12 @@ class UnconditionalTests:
         ]
         slopes = np.vstack([self._slopes(a, b) for a in filters[:count] for b in filters[count:]])
         weights = slopes @ self._cov @ slopes.T
-        return _like_chi_squared(float(size), weights)
+        # Match the first two moments of the weighted sum, after Satterthwaite.
+        total, squares = np.trace(weights), np.sum(weights**2)
+        if not total > 1e-16:  # the fit rules the link out
+            return ScaledTest(np.nan, 0.0, np.nan)
+        statistic, df = size * total / squares, total**2 / squares
+        return ScaledTest(statistic, df, stats.chi2.sf(statistic, df))
 
     def _slopes(
         self, later: tuple[ComplexArray, ComplexArray], earlier: tuple[ComplexArray, ComplexArray]
@@ -86,11 +87,3 @@ class UnconditionalTests:
         i, j = np.tril_indices(self._form.k)
         of_sigma = shocks[:, i, j] + (i != j) * shocks[:, j, i]
         return np.hstack([of_coefs.reshape(len(lags), -1), of_sigma])
-
-
-def _like_chi_squared(size: float, weights: FloatArray) -> ScaledTest:
-    """Match the first two moments of the weighted sum, after Satterthwaite."""
-    total, squares = np.trace(weights), np.sum(weights**2)
-    if not total > 1e-16:  # the fit rules the link out
-        return ScaledTest(np.nan, 0.0)
-    return ScaledTest(float(size * total / squares), float(total**2 / squares))

@@ -1,4 +1,4 @@
-"""A long plain VAR, which whitens a recording without any model of its noise."""
+"""The Yule-Walker equations, and a long plain VAR that whitens a recording by them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +9,25 @@ from smkem._constants import INTERPOLATION_LAGS
 from smkem._likelihood.kalman.windows import complete_segments, window_scatter
 from smkem._likelihood.recording import Recording
 from smkem._types import FloatArray
+
+
+def solve_yule_walker(
+    covariance: FloatArray, channels: int, order: int | None = None
+) -> tuple[FloatArray, int]:
+    """``[I, -A1, ..., -Ap]``, which turns a window into its error, and the equations' rank.
+
+    ``covariance`` is that of a window with the newest row first. By default all its lags predict.
+    With an ``order`` only the first do, and the equations are those of the lags beyond them.
+    """
+    lags = slice(channels, None if order is None else (order + 1) * channels)
+    equations = covariance[lags.stop or channels :]
+    slopes, _, rank, _ = np.linalg.lstsq(equations[:, lags], equations[:, :channels], rcond=None)
+    return np.hstack([np.eye(channels), -slopes.T]), int(rank)
+
+
+def count_windows(recording: Recording, past: int) -> int:
+    """The number of runs of ``past + 1`` complete rows."""
+    return sum(stop - start - past for _, start, stop in complete_segments(recording, past))
 
 
 @dataclass(frozen=True)
@@ -27,10 +46,8 @@ class Whitener:
         """With as many lags as the complete rows bear; None if they bear none."""
         channels = recording.channels
         for lags in range(min(INTERPOLATION_LAGS, max(recording.lengths) // 8 + 1), 0, -1):
-            segments = complete_segments(recording, lags)
-            count = sum(stop - start - lags for _, start, stop in segments)
-            if count >= 15 * channels * lags:
-                windows = window_scatter(recording, segments, lags)
+            if count_windows(recording, lags) >= 15 * channels * lags:
+                windows = window_scatter(recording, complete_segments(recording, lags), lags)
                 return cls.from_covariance(windows.of_channels(channels) / windows.count, channels)
         return None
 
@@ -39,8 +56,7 @@ class Whitener:
         """From that of a window with the newest row first."""
         # Filtered data are almost exactly predictable, which would magnify any small fault.
         covariance = covariance + 1e-8 * np.diag(covariance.diagonal() + 1e-8)
-        slopes = np.linalg.solve(covariance[channels:, channels:], covariance[channels:, :channels])
-        weights = np.vstack([np.eye(channels), -slopes])
+        weights = solve_yule_walker(covariance, channels)[0].T
         root = np.linalg.cholesky(weights.T @ covariance @ weights)
         rows = np.arange(channels, len(covariance)).reshape(-1, channels)[::-1].ravel()
         return cls(

@@ -316,10 +316,8 @@ class Recording:
             values -= self.trial_means[trials].repeat(stops - starts, axis=0)
         if self.volatility is None:
             return values, design
-        volatility = np.concatenate([self.volatility[trial][a:b] for trial, a, b in segments])[
-            :, None
-        ]
-        return values / volatility, design / volatility
+        volatility = np.concatenate([self.volatility[trial][a:b] for trial, a, b in segments])
+        return values / volatility[:, None], design / volatility[:, None]
 
     @cached_property
     def scaling(self) -> Scaling:

@@ -5,7 +5,8 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable, Hashable, Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,7 @@ from smkem._inference import verdicts
 from smkem._inference.verdicts import HIDDEN, INCONCLUSIVE, LINK, MADE_UP, NO_LINK
 from smkem._notes import number
 
+_LISTED_LINKS = 12
 _JOINT = ("test_statistic", "pvalue", "df", "crit_value", "signif", "conclusion", "summary")
 _LATEX = str.maketrans(
     {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -92,30 +94,74 @@ class GrangerBands:
     converged: bool
 
 
-@dataclass(frozen=True, eq=False)
-class GrangerSummary:
+class InWords(ABC):
+    """A table's links by their verdicts, and notes: as text, and as HTML in a notebook."""
+
+    table: pd.DataFrame
+    notes: Any  # sentences
+
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    @abstractmethod
+    def _headings(self) -> dict[str, str]:
+        """By verdict. The last is for links where nothing was found."""
+
+    @abstractmethod
+    def _line(self, row: pd.Series) -> str: ...
+
+    def _sections(self) -> Iterator[tuple[str, list[str]]]:
+        *_, nothing = headings = self._headings()
+        for verdict, heading in headings.items():
+            rows = self.table[self.table["verdict"] == verdict]
+            if verdict == nothing and len(rows) > _LISTED_LINKS:
+                yield heading, [f"the other {len(rows)} pairs"]
+            elif len(rows):
+                yield heading, [f"{a} -> {b}: {self._line(row)}" for (a, b), row in rows.iterrows()]
+
+    def __repr__(self) -> str:
+        parts = [textwrap.fill(self._title(), 90)]
+        for heading, lines in self._sections():
+            parts.append("\n  ".join([f"{heading}:", *lines]))
+        return "\n\n".join([*parts, *(textwrap.fill(f"Note: {note}", 90) for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p>{html.escape(self._title())}</p>"]
+        for heading, lines in self._sections():
+            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+            parts.append(f"<p><b>{html.escape(heading)}</b></p><ul>{items}</ul>")
+        return "".join([*parts, *(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)])
+
+
+def chance(pvalue: float) -> str:
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GrangerSummary(InWords):
     """The verdicts in words: print it, or show it in a notebook. ``table`` has the numbers."""
 
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
 
-    def _sections(self) -> list[tuple[str, list[str]]]:
-        headings = {
+    def _headings(self) -> dict[str, str]:
+        return {
             LINK: "Links",
             HIDDEN: "Links that the noise hid (a plain VAR misses them)",
             MADE_UP: "Links that the noise made up (only a plain VAR finds them)",
             INCONCLUSIVE: "Inconclusive",
             NO_LINK: "No evidence of a link",
         }
-        sections = []
-        for verdict, heading in headings.items():
-            rows = self.table[self.table["verdict"] == verdict]
-            lines = [_line(link, row) for link, row in rows.iterrows()]
-            if verdict == NO_LINK and len(lines) > 12:
-                lines = [f"the other {len(lines)} pairs"]
-            if lines:
-                sections.append((heading, lines))
-        return sections
+
+    def _line(self, row: pd.Series) -> str:
+        def evidence(size: float, pvalue: float) -> str:
+            if pd.isna(pvalue):
+                return "cannot be fitted"
+            return chance(pvalue) if pd.isna(size) else f"size {number(size)}, {chance(pvalue)}"
+
+        own, words = evidence(row["gc"], row["pvalue_adj"]), row["reason"] or _standing(row)
+        plain = evidence(row["plain_gc"], row["plain_pvalue_adj"])
+        return f"{own} (plain VAR: {plain})" + (f": {words}" if words else "")
 
     def _title(self) -> str:
         settings = self.table.attrs
@@ -126,12 +172,6 @@ class GrangerSummary:
             f"tests at the {100 * settings['alpha']:g}% level, p-values adjusted by "
             f"{settings['adjust']!r} for {len(self.table)} links."
         )
-
-    def __repr__(self) -> str:
-        parts = [textwrap.fill(self._title(), 90)]
-        for heading, lines in self._sections():
-            parts.append("\n  ".join([f"{heading}:", *lines]))
-        return "\n\n".join([*parts, *(textwrap.fill(f"Note: {note}", 90) for note in self.notes)])
 
     def as_latex(self) -> str:
         """A row for each link, with adjusted p-values. The table needs the booktabs package."""
@@ -159,27 +199,6 @@ class GrangerSummary:
         lines = [r"\begin{table}", r"\centering", rf"\caption{{{latex_text(self._title())}}}"]
         lines += [r"\begin{tabular}{llrrrllr}", r"\toprule", head, r"\midrule", *body]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{table}"])
-
-    def _repr_html_(self) -> str:
-        parts = [f"<p>{html.escape(self._title())}</p>"]
-        for heading, lines in self._sections():
-            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
-            parts.append(f"<p><b>{heading}</b></p><ul>{items}</ul>")
-        return "".join([*parts, *(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)])
-
-
-def _line(link: tuple[Hashable, Hashable], row: pd.Series) -> str:
-    def evidence(size: float, pvalue: float) -> str:
-        if pd.isna(pvalue):
-            return "cannot be fitted"
-        chance = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
-        return chance if pd.isna(size) else f"size {number(size)}, {chance}"
-
-    return (
-        f"{link[0]} -> {link[1]}: {evidence(row['gc'], row['pvalue_adj'])} "
-        f"(plain VAR: {evidence(row['plain_gc'], row['plain_pvalue_adj'])})"
-        + (f": {words}" if (words := row["reason"] or _standing(row)) else "")
-    )
 
 
 def _standing(row: pd.Series) -> str:

@@ -9,6 +9,7 @@ from smkem._constants import DEFAULT_MAX_NOISE
 from smkem._model.setup import Setup
 from smkem._model.solution import Solution
 from smkem._notes import Note, option
+from smkem._selection.choices import trial_word
 from smkem._selection.specification import Assumption
 from smkem._types import FloatArray
 
@@ -53,8 +54,9 @@ def table(solution: Solution, words_of: Callable[[str], str] = str) -> pd.DataFr
         known["aggregation"] = Assumption("; ".join(words), "given")
         shown.append("aggregation")
     cells = ([*known[name], Note("{}", option(_OPTIONS[name]))] for name in shown)
-    rows = [[words_of(dataset.worded(cell)) for cell in row] for row in cells]
-    index = pd.Index(list(map(dataset.worded, shown)), name="assumption")
+    rows = [[words_of(cell) for cell in row] for row in cells]
+    labels = {"trial effects": f"{trial_word(dataset)} effects"}
+    index = pd.Index([labels.get(name, name) for name in shown], name="assumption")
     frame = pd.DataFrame(rows, index, ["used", "source", "evidence", "option"])
     if (share := setup.dataset.distinct_share) < 1:
         why = f"the epochs overlap, and {share:.0%} of their samples are distinct"

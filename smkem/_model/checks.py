@@ -15,6 +15,7 @@ from smkem._components.signal import Signal
 from smkem._components.structure import Structure
 from smkem._constants import DEFAULT_MAX_NOISE
 from smkem._data import Dataset, check_estimable
+from smkem._data.times import time_kind
 from smkem._likelihood.recording import TREND_TERMS, Calendar, Recording
 from smkem._notes import DROP_IT, Note, argument, option
 from smkem._selection import capacity
@@ -74,13 +75,8 @@ def season_period(given: Any, dataset: Dataset) -> int | None:
     if given is None or isinstance(given, bool):
         return given and dataset.seasons
     if 2 * (period := whole_number(given, "seasonal", 2)) > dataset.nobs:
-        raise ValueError(
-            Note(
-                "{} needs two whole cycles; there are {nobs} rows.",
-                option("seasonal", period),
-                nobs=dataset.nobs,
-            )
-        )
+        problem = "{} needs two whole cycles; there are {nobs} rows."
+        raise ValueError(Note(problem, option("seasonal", period), nobs=dataset.nobs))
     return period
 
 
@@ -90,21 +86,20 @@ def break_dates(given: Any, dataset: Dataset) -> str | tuple[tuple[int, str], ..
         return None if given is None else ()
     if given is True or (isinstance(given, str) and given == "auto"):
         if len(dataset.trials) > 1:
-            raise ValueError(
-                Note(
-                    "{} searches one series. Give the dates, or use {}.",
-                    option("breaks", "auto"),
-                    option("time_effects", True),
-                )
-            )
+            problem = "{} searches one series. Give the dates, or use {}."
+            raise ValueError(Note(problem, option("breaks", "auto"), option("time_effects", True)))
         return "auto"
     starts, ticks = dataset.starts, set()
     first, end = int(np.argmin(starts)), max(np.add(starts, list(map(len, dataset.trials))))
     for date in given if np.ndim(given) or isinstance(given, set) else [given]:
         try:
             row = dataset.locate(first, str(date) if isinstance(date, Integral) else date)
-        except ValueError as error:
-            raise ValueError(f"breaks: {str(error).split('. Give')[0]}.") from None
+        except ValueError:
+            raise ValueError(
+                f"breaks: {date!r} is not a time of the sample, whose times are "
+                f"{time_kind(dataset.times[first])} from {dataset.time_at(starts[first])} to "
+                f"{dataset.time_at(end - 1)}. It may lie before the sample, or between two of them."
+            ) from None
         if not 0 < row < end - starts[first]:
             raise ValueError(
                 f"The break at {date} lies outside the sample: it must be after "
@@ -153,14 +148,10 @@ def check_mean(options: Options, dataset: Dataset, raw: Recording) -> None:
         check_time_effects(dataset, raw)
     breaks = options.breaks if isinstance(options.breaks, tuple) else ()
     if calendar := Calendar(options.seasonal or 0, breaks):
-        names = calendar.names(raw.trend)
         redundant = replace(raw, calendar=calendar).redundant.all(axis=0)
         if redundant.any():
-            labels = [
-                *("intercept", "drift")[: TREND_TERMS[raw.trend]],
-                *names,
-                *dataset.exog_names,
-            ]
+            trend = ("intercept", "drift")[: TREND_TERMS[raw.trend]]
+            labels = [*trend, *calendar.names(raw.trend), *dataset.exog_names]
             raise ValueError(
                 f"With seasonal and breaks the regressors are collinear: the others explain "
                 f"{labels[redundant.argmax()]!r}. Drop it from exog, or leave the option out."
@@ -183,7 +174,7 @@ def check_fittable(dataset: Dataset, recording: Recording, order: int) -> None:
     structure = Structure(dataset.names, recording.regressors, signal)
     # An empty channel has too few points as well, but deserves its own message.
     if recording.observed.all() and (problem := capacity.order_problem(structure, recording)):
-        raise ValueError(dataset.worded(problem))
+        raise ValueError(problem)
     check_estimable(dataset)
     check_regressors(recording, dataset)
 
@@ -229,11 +220,5 @@ def check_regressors(recording: Recording, dataset: Dataset) -> None:
     for name, rest, size in zip(dataset.names, scaling.channel, explained, strict=True):
         if not rest > 1e-14 * size:
             cause = "the across-trial mean" if recording.remove_evoked else "the trend and exog"
-            raise ValueError(
-                Note(
-                    "Nothing is left of channel {name!r} after {cause}. {}.",
-                    DROP_IT,
-                    name=name,
-                    cause=cause,
-                )
-            )
+            problem = "Nothing is left of channel {name!r} after {cause}. {}."
+            raise ValueError(Note(problem, DROP_IT, name=name, cause=cause))

@@ -14,11 +14,15 @@ from scipy import sparse, stats
 
 from smkem._checks import choice, probability
 from smkem._constants import MANY_PARAMETERS
-from smkem._inference import delta_method
 from smkem._inference.diagnostics import time_reversed
-from smkem._inference.effect_size import EffectSize, difference_z
-from smkem._inference.link_measure import Bands, LinkMeasure
-from smkem._inference.signal_estimate import SignalEstimate
+from smkem._inference.effect_size import (
+    Bands,
+    EffectSize,
+    LinkMeasure,
+    SignalEstimate,
+    delta_method,
+    difference_z,
+)
 from smkem._inference.unconditional import UnconditionalTests
 from smkem._inference.verdicts import ADJUSTMENTS, adjusted
 from smkem._model import links
@@ -90,7 +94,9 @@ class EffectSizes(StatsmodelsResults):
             slopes = _signal_slopes(solution)
             cov = slopes @ (slopes @ solution.fitted.open_covariance).T
             estimate = SignalEstimate(self.process, cov, estimate.scatter)
-        return estimate.intervals(measure, alpha, n_jobs=n_jobs, progress=progress)
+        moments = estimate.moments(measure, n_jobs=n_jobs, progress=progress)
+        lower, upper = EffectSize(moments).limits(alpha)
+        return measure.table({"gc": moments.value, "lower": lower, "upper": upper})
 
     def time_reversal(self, *, progress: bool | None = None) -> pd.DataFrame:
         """Check that each net link turns around when time runs backwards.
@@ -128,7 +134,7 @@ class EffectSizes(StatsmodelsResults):
             return np.asarray(change - change[:, opposite])
 
         cov = theta_cov(self, "The fit")
-        found = delta_method.moments(difference, solution.parameters.theta, cov, progress=progress)
+        found = delta_method(difference, solution.parameters.theta, cov, progress=progress)
         z = np.abs(found.value) / np.sqrt(np.where(found.variance > 0, found.variance, np.inf))
         return table.assign(pvalue=2 * stats.norm.sf(z[0]))
 
@@ -315,8 +321,7 @@ def with_unconditional_tests(
         if estimate is None or fit.integrated:
             return np.full((3, len(pairs)), np.nan)
         tests = UnconditionalTests(estimate)
-        outcomes = (tests.test(targets, sources) for sources, targets in pairs)
-        return np.array([(test.statistic, test.df, test.pvalue) for test in outcomes]).T
+        return np.transpose([tests.test(targets, sources) for sources, targets in pairs])
 
     is_testable = fit.mle_retvals is not None and not _lacks_error(fit._solution)
     statistic, df, pvalue = tested(signal_estimate(fit) if is_testable else None)

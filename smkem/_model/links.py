@@ -20,7 +20,7 @@ from smkem._model.testing import sides_of
 from smkem._notes import Note, Remedy, option
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._process import NoisyVARProcess
-from smkem._process.frequencies import frequency_axis, within
+from smkem._process.checks import frequency_axis, within
 from smkem._process.measures import link_index
 from smkem._types import Channels
 from smkem._warnings import ConvergenceWarning

@@ -397,12 +397,8 @@ class NoisyVAR(StatsmodelsModel):
         choice(penalty, "penalty", ("weak", None))
         choice(cov_type, "cov_type", (None, *COV_TYPES))
         if cov_type == "cluster" and self.n_trials < 2:
-            raise ValueError(
-                Note(
-                    "{} needs several trials or units, and there is one.",
-                    option("cov_type", "cluster"),
-                )
-            )
+            refusal = "{} needs several trials or units, and there is one."
+            raise ValueError(Note(refusal, option("cov_type", "cluster")))
         maxiter = whole_number(maxiter, "maxiter", 0)
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
             raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")

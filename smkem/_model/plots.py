@@ -12,7 +12,7 @@ from statsmodels.tsa.vector_ar.var_model import VARResults
 
 from smkem import _plotting
 from smkem._checks import whole_number
-from smkem._inference.link_measure import Bands, LinkMeasure
+from smkem._inference.effect_size import Bands, LinkMeasure
 from smkem._inference.verdicts import HIDDEN, LINK
 from smkem._model import timeline
 from smkem._model.answers import GrangerBands
@@ -23,7 +23,7 @@ from smkem._notes import number
 from smkem._plotting.dynamics import plot_correlations
 from smkem._plotting.network import plot_matrices
 from smkem._process import NoisyVARProcess
-from smkem._process.frequencies import frequency_axis, within
+from smkem._process.checks import frequency_axis, within
 from smkem._selection.welch import Welch
 from smkem._types import BoolArray
 

@@ -15,13 +15,13 @@ from smkem._estimation.record import FitRecord
 from smkem._estimation.starts import Starts
 from smkem._inference import noise_evidence
 from smkem._inference.by_unit import UnitTests
+from smkem._inference.diagnostics import findings
 from smkem._inference.fitted import Fitted
 from smkem._inference.links import Circumstances, LinkTests
 from smkem._inference.robustness import refitted
 from smkem._model.compat.covariance import covariance
 from smkem._model.compat.residuals import Residuals
 from smkem._model.compat.states import States
-from smkem._model.findings import findings
 from smkem._model.setup import Setup
 from smkem._parallel import one_blas_thread
 from smkem._process import NoisyVARProcess
@@ -287,7 +287,7 @@ class Solution:
     def diagnostics(self) -> list[Diagnostic]:
         if self.kept is not None:
             return self.kept.diagnostics
-        return findings(self.setup, self.record, self.fitted)
+        return list(findings(self.fitted, self.setup.dataset, self.setup.choices, self.record))
 
     def without_data(self) -> "Solution":
         """A new solution, so that no cache can keep the data alive."""

@@ -11,6 +11,7 @@ from smkem._components.structure import Parameters
 from smkem._data import Dataset
 from smkem._likelihood.recording import trend_regressors
 from smkem._model.setup import Setup
+from smkem._selection.choices import trial_word
 from smkem._types import FloatArray
 
 
@@ -72,9 +73,8 @@ def baseline(
         return inside
     if recording.remove_evoked:
         option = "time_effects" if recording.time_effects else "remove_evoked"
-        raise ValueError(
-            setup.dataset.worded(f"With {option} the mean is unknown after a trial's end.")
-        )
+        word = trial_word(setup.dataset)
+        raise ValueError(f"With {option} the mean is unknown after a {word}'s end.")
     offset = recording.trend_offset
     design = trend_regressors(recording.trend, length + offset, stop + offset)
     design = np.hstack([design, recording.calendar_regressors(trial, length, stop)])

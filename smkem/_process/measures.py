@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._checks import channel_positions
-from smkem._process.frequencies import band_edges, frequency_axis, within
+from smkem._process.checks import band_edges, frequency_axis, within
 from smkem._spectral import directed
 from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
 from smkem._spectral.state_space import StateSpace

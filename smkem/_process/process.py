@@ -11,7 +11,7 @@ from smkem._checks import frequency_band, sampling_rate, whole_number
 from smkem._components.base import Component, Context, resolve_all
 from smkem._notes import number
 from smkem._process import checks
-from smkem._process.frequencies import frequency_axis, within
+from smkem._process.checks import frequency_axis, within
 from smkem._process.measures import Measures, System
 from smkem._spectral import Blocks, simulate_noise, simulate_signal, spectral_radius
 from smkem._spectral.blocks import summed

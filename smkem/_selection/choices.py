@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from smkem._components.base import Component
+from smkem._data import Dataset
 from smkem._likelihood.recording import Recording
 from smkem._notes import number
-from smkem._selection import (
-    order,
-)
+from smkem._selection import order
 from smkem._selection.outliers import find_outliers
 from smkem._selection.specification import Adjustments, Assumption, Specification
 from smkem._selection.volatility import estimate_volatility
@@ -51,3 +50,8 @@ def describe_noise(components: tuple[Component, ...]) -> str:
         for kind, places in kinds.items()
     )
     return " + ".join(words) or "none"
+
+
+def trial_word(dataset: Dataset) -> str:
+    """What messages call a trial."""
+    return "unit" if dataset.is_panel else "trial"

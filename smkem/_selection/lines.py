@@ -42,16 +42,9 @@ def find_lines(segments: Segments) -> list[Sinusoid]:
     lines: list[Sinusoid] = []
     for index in np.argsort(-ratios.max(axis=1))[: 8 * MOST_LINES]:
         channel, near = int(np.argmax(ratios[index])), welch.freqs[index]
-        is_new = all(
-            abs(near - line) > max(3 / welch.length, sidebands) for line, sidebands in lines
-        )
-        if (
-            ratios[index, channel] < 1.2 * limit
-            or index < max(2, welch.length // 100)
-            or not is_new
-        ):
-            continue
-        if sharpness[index, channel] < limit:
+        is_new = all(abs(near - line) > max(3 / welch.length, reach) for line, reach in lines)
+        is_peak = ratios[index, channel] >= 1.2 * limit and sharpness[index, channel] >= limit
+        if not (is_new and is_peak and index >= max(2, welch.length // 100)):
             continue
         frequency = _peak(lagged[:, channel], near, 1 / welch.length)
         # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
@@ -63,9 +56,8 @@ def find_lines(segments: Segments) -> list[Sinusoid]:
         ):
             frequency = _refined(segments, channel, frequency, 0.5 / welch.length)
             is_strong = ratios[index, channel] > STRONG_LINE
-            lines.append(
-                Sinusoid(frequency, _sidebands(welch, index, channel) if is_strong else 0.0)
-            )
+            sidebands = _sidebands(welch, index, channel) if is_strong else 0.0
+            lines.append(Sinusoid(frequency, sidebands))
     return lines[:MOST_LINES]
 
 

@@ -12,18 +12,11 @@ from smkem._constants import CHOICE_LEVEL, FAULT_LEVEL, FINDING_LEVEL, MANY_TRIA
 from smkem._data import Dataset
 from smkem._likelihood.recording import Calendar, Recording
 from smkem._likelihood.segments import Segments
-from smkem._selection import (
-    capacity,
-    deterministic,
-    filters,
-    lines,
-    panels,
-    trials,
-    unit_roots,
-)
-from smkem._selection.deterministic import Course, Series
+from smkem._selection import capacity, filters, lines, panels, trends
+from smkem._selection.choices import trial_word
 from smkem._selection.outliers import EVENT, SHOCK, SPIKE, find_outliers
 from smkem._selection.specification import Adjustments, Assumption, Options, Specification
+from smkem._selection.trends import Course, Series
 from smkem._selection.volatility import estimate_volatility
 
 
@@ -47,7 +40,7 @@ class Preparer:
         )
         self.adjustments = Adjustments()
         self.assumptions: dict[str, Assumption] = {}
-        self.recording = raw
+        self.recording, self._trial = raw, trial_word(dataset)
 
     def prepare(self) -> None:
         steps = (self._time_effects, self._trial_effects, self._seasons, self._outliers)
@@ -86,22 +79,23 @@ class Preparer:
             elif self.dataset.baseline_corrected:
                 used, evidence = True, "the epochs are baseline-corrected"
             else:
-                pvalue = trials.offsets_pvalue(self.recording)
+                pvalue = panels.offsets_pvalue(self.recording)
                 used = pvalue < FAULT_LEVEL
-                evidence = f"test of equal trial means: p = {pvalue:.2g}"
+                evidence = f"test of equal {self._trial} means: p = {pvalue:.2g}"
         self._set(trial_effects=used)
         if used and self.dataset.detrended and capacity.covers_data(Segments.of(self.raw)):
             self._set(detrended=True)
-            self._note("trial effects", given, "a line for each trial", "the epochs are detrended")
-            return
-        self._note("trial effects", given, "a mean for each trial" if used else "none", evidence)
+            evidence = "the epochs are detrended"
+        effect = "a line" if self.specification.detrended else "a mean"
+        words = f"{effect} for each {self._trial}" if used else "none"
+        self._note("trial effects", given, words, evidence)
 
     def _seasons(self) -> None:
         given, period, evidence = self.options.seasonal, self.dataset.seasons, ""
         if given is None and (not period or len(self.raw.trials) > 1):
             return
         if given is None and self.options.chooses:
-            pvalue = deterministic.seasons_pvalue(self.recording, period)
+            pvalue = trends.seasons_pvalue(self.recording, period)
             evidence = f"test of {period} seasonal means: p = {pvalue:.2g}"
             if pvalue < CHOICE_LEVEL:
                 self._set(calendar=replace(self.specification.calendar, period=period))
@@ -147,17 +141,14 @@ class Preparer:
         if is_tested and (found := self._unit_roots()) is not None:
             used, evidence = max(found.orders), found.evidence(self.dataset.names)
             if used and self._looks_recorded():
-                used, evidence, found = (
-                    0,
-                    "the series drift, but have a filter's or the mains' marks",
-                    None,
-                )
+                used, found = 0, None
+                evidence = "the series drift, but have a filter's or the mains' marks"
         course = Course()
         if len(self.raw.trials) == 1 and (found or not used):
             course = self._course(seeks_trend=bool(found and (used or self.dataset.is_dated)))
         if used and course != Course():
             series, known = Series.of(self.recording), len(self.recording.calendar.breaks)
-            if deterministic.is_stationary_about(series, course, options.trend, known):
+            if trends.is_stationary_about(series, course, options.trend, known):
                 used, evidence = 0, "no series has a unit root about its trend or breaks"
         if used:  # a wandering series seems to break anywhere, so only its changes are searched
             course = Course(
@@ -168,22 +159,23 @@ class Preparer:
         has_effects = self.dataset.is_panel and bool(used) and options.trial_effects in (None, True)
         if has_effects and (options.chooses or options.trial_effects or options.pooled is False):
             self._set(trial_effects=True, trial_drifts=True)
-            self._note("trial effects", options.trial_effects, "a level and a drift for each trial")
+            words = f"a level and a drift for each {self._trial}"
+            self._note("trial effects", options.trial_effects, words)
         self._set(integrated=used)
         words = f"{used}, with a drift" if used and self.recording.trend == "c" else str(used)
         self._note("integration", given, words, evidence)
 
-    def _unit_roots(self) -> unit_roots.UnitRoots | None:
+    def _unit_roots(self) -> trends.UnitRoots | None:
         """Of the data less the other terms of their mean."""
         recording, trend = self.recording, self.options.trend
         if self.dataset.is_panel and len(recording.trials) >= MANY_TRIALS:
             pvalues = tuple(panels.unit_root_pvalues(recording))
             orders = tuple(int(pvalue > CHOICE_LEVEL) for pvalue in pvalues)
-            return unit_roots.UnitRoots(orders, pvalues, test="Harris-Tzavalis tests")
+            return trends.UnitRoots(orders, pvalues, test="Harris-Tzavalis tests")
         units = recording.trials
         if recording.calendar or recording.time_effects:
             units = [recording.read(t)[:, : recording.channels] for t in recording.whole_trials]
-        return unit_roots.find_unit_roots(units, trend, len(recording.calendar.breaks))
+        return trends.find_unit_roots(units, trend, len(recording.calendar.breaks))
 
     @property
     def _seeks_breaks(self) -> bool:
@@ -192,12 +184,12 @@ class Preparer:
 
     def _course(self, *, seeks_trend: bool = False, of_changes: bool = False) -> Course:
         trend = self.options.trend
-        trends = (False, True) if seeks_trend and trend == "c" else (trend == "ct",)
-        if len(trends) == 1 and not self._seeks_breaks:
+        tried = (False, True) if seeks_trend and trend == "c" else (trend == "ct",)
+        if len(tried) == 1 and not self._seeks_breaks:
             return Course()
         series = Series.of(self.recording)
         series = series.changes() if of_changes else series
-        return deterministic.find_course(series, trends, self._seeks_breaks)
+        return trends.find_course(series, tried, self._seeks_breaks)
 
     def _set_course(self, course: Course) -> None:
         given, calendar = self.options.breaks, self.specification.calendar
@@ -229,7 +221,7 @@ class Preparer:
         if volatility is not None and (given or volatility.is_needed):
             self.adjustments = replace(self.adjustments, volatility=volatility.scales)
             self._set(moving_variance=True)
-            over = "each trial" if volatility.width is None else f"{2 * volatility.width - 1} rows"
+            over = f"{2 * volatility.width - 1} rows" if volatility.width else f"each {self._trial}"
             evidence = f"the scale, taken over {over}, varies {volatility.spread:.1f}-fold"
         elif may_choose:
             evidence = "a moving scale fits no better" if volatility else "too few rows to tell"

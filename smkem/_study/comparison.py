@@ -1,7 +1,5 @@
 """What `compare` and `compare_groups` return: tables, verdicts, words and a figure."""
 
-import html
-import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smkem._inference.link_measure import Bands, LinkMeasure
+from smkem._inference.effect_size import Bands, LinkMeasure
 from smkem._inference.verdicts import INCONCLUSIVE, MADE_UP
 from smkem._model import NoisyVARResults
+from smkem._model.answers import InWords, chance
 from smkem._notes import number
 from smkem._plotting.comparison import plot_comparison
 from smkem._types import FloatArray
 
 NO_DIFFERENCE = "no difference"
-_LISTED_LINKS = 12
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ def checked_labels(labels: Sequence[Hashable]) -> tuple[str, str]:
     return names[0], names[1]
 
 
-class Comparison:
+class Comparison(InWords):
     """The links of ``a`` against those of ``b``. Print it for the answer in words.
 
     Attributes
@@ -175,18 +173,6 @@ class Comparison:
             )
         return [f"{note}.", *self._notes]
 
-    def __repr__(self) -> str:
-        parts = [textwrap.fill(self._title, 90)]
-        parts += ["\n  ".join([f"{heading}:", *lines]) for heading, lines in self._sections()]
-        return "\n\n".join([*parts, *(textwrap.fill(f"Note: {note}", 90) for note in self.notes)])
-
-    def _repr_html_(self) -> str:
-        parts = [f"<p>{html.escape(self._title)}</p>"]
-        for heading, lines in self._sections():
-            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
-            parts.append(f"<p><b>{html.escape(heading)}</b></p><ul>{items}</ul>")
-        return "".join([*parts, *(f"<p>Note: {html.escape(note)}</p>" for note in self.notes)])
-
     @cached_property
     def _default_spectrum(self) -> pd.DataFrame:
         return self._spectrum(None, None)
@@ -215,38 +201,23 @@ class Comparison:
             verdict=np.select(list(verdicts.values()), list(verdicts), NO_DIFFERENCE)
         )
 
-    @property
     def _title(self) -> str:
         return (
             f"Granger causality of the signal, {self.labels[0]} minus {self.labels[1]}, at the "
             f"{100 * self.alpha:g}% level: {self._design.description}."
         )
 
-    def _sections(self) -> list[tuple[str, list[str]]]:
-        headings = {f"stronger in {label}": f"Stronger in {label}" for label in self.labels} | {
+    def _headings(self) -> dict[str, str]:
+        return {f"stronger in {label}": f"Stronger in {label}" for label in self.labels} | {
             MADE_UP: "Differences that the noise made up (only plain VARs find them)",
             INCONCLUSIVE: "Inconclusive (plain VARs differ, and the data cannot say why)",
             NO_DIFFERENCE: "No evidence of a difference",
         }
-        sections = []
-        for verdict, heading in headings.items():
-            rows = self.table[self.table["verdict"] == verdict]
-            if verdict == NO_DIFFERENCE and len(rows) > _LISTED_LINKS:
-                sections.append((heading, [f"the other {len(rows)} pairs"]))
-            elif len(rows):
-                sections.append((heading, [_line(link, row) for link, row in rows.iterrows()]))
-        return sections
 
-
-def _line(link: tuple[Hashable, Hashable], row: pd.Series) -> str:
-    def chance(pvalue: float) -> str:
-        return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
-
-    line = (
-        f"{link[0]} -> {link[1]}: {number(row.difference, 3, '+')} "
-        f"({number(row.lower, 2)} to {number(row.upper, 2)}), {chance(row.pvalue_adj)}"
-    )
-    if np.isnan(row.plain_difference):
-        return line
-    plain = number(row.plain_difference, 3, "+")
-    return f"{line} (plain VARs: {plain}, {chance(row.plain_pvalue_adj)})"
+    def _line(self, row: pd.Series) -> str:
+        limits = f"{number(row.lower, 2)} to {number(row.upper, 2)}"
+        line = f"{number(row.difference, 3, '+')} ({limits}), {chance(row.pvalue_adj)}"
+        if np.isnan(row.plain_difference):
+            return line
+        plain = number(row.plain_difference, 3, "+")
+        return f"{line} (plain VARs: {plain}, {chance(row.plain_pvalue_adj)})"

@@ -1,22 +1,40 @@
 """Two conditions, each with one fit and its own noise."""
 
+import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from smkem._checks import choice, probability, whole_number
-from smkem._inference import effect_size, permutation
-from smkem._inference.delta_method import Moments
-from smkem._inference.link_measure import LinkMeasure
+from smkem._data.layout import Layout
+from smkem._inference.effect_size import (
+    EffectSize,
+    LinkMeasure,
+    Moments,
+    difference_limits,
+    difference_z,
+    pvalues_over_curves,
+)
 from smkem._inference.verdicts import ADJUSTMENTS, adjusted
 from smkem._model import NoisyVARResults
 from smkem._model.effect_sizes import plain_estimate, signal_estimate
-from smkem._study import exchange, fits
+from smkem._model.setup import Setup
+from smkem._model.solution import Solution
+from smkem._model.window_fits import estimate_near, part_of, settings_of, whole_trials
+from smkem._parallel import one_blas_thread, parallel_map
+from smkem._study import fits
 from smkem._study.comparison import Comparison, Difference, checked_labels
-from smkem._types import Channels, FloatArray, Seed
+from smkem._study.groups import absolute_t
+from smkem._types import Channels, FloatArray, IntArray, Seed
+from smkem._warnings import ConvergenceWarning
+
+# Each side's lag matrices and innovation covariance.
+Pair = list[tuple[FloatArray, FloatArray]]
 
 
 def compare(
@@ -105,7 +123,7 @@ def compare(
         like.process, conditional=conditional, causing=causing, caused=caused
     )
     if kind == "permutation":
-        exchanged = exchange.refits(both, permutations, alpha, rng, work)
+        exchanged = _exchanged(both, permutations, alpha, rng, work)
     design = _Conditions(both, alpha, adjust, work, exchanged)
     return Comparison(design, like, measure, names, alpha, notes)
 
@@ -116,7 +134,7 @@ class _Conditions:
     alpha: float
     adjust: str | None
     work: Mapping[str, Any]
-    exchanged: list[exchange.Pair] | None
+    exchanged: list[Pair] | None
 
     @property
     def description(self) -> str:
@@ -136,7 +154,7 @@ class _Conditions:
         sizes = np.array([[measure.near(like, *fit) for fit in pair] for pair in self.exchanged])
         # The root of a size is nearly normal, with a spread that hardly depends on the size.
         roots = np.sqrt(np.maximum(sizes, 0))
-        pvalue, largest = permutation.pvalues_of_first(roots[:, 0] - roots[:, 1])
+        pvalue, largest = _pvalues_of_first(roots[:, 0] - roots[:, 1])
         return replace(found, pvalue=pvalue, pvalue_adj=largest if self.adjust else pvalue)
 
     def plain(self, measure: LinkMeasure) -> Difference | None:
@@ -156,18 +174,83 @@ class _Conditions:
         return adjusted(pvalues.ravel(), self.adjust).reshape(pvalues.shape)
 
     def _difference(self, a: Moments, b: Moments, measure: LinkMeasure) -> Difference:
-        first, second = effect_size.EffectSize(a), effect_size.EffectSize(b)
-        z = effect_size.difference_z(first, second)
+        first, second = EffectSize(a), EffectSize(b)
+        z = difference_z(first, second)
         pvalue = 2 * stats.norm.sf(z)
         return Difference(
             a.value,
             b.value,
             a.value - b.value,
-            *effect_size.difference_limits(first, second, self.alpha),
+            *difference_limits(first, second, self.alpha),
             pvalue,
-            effect_size.pvalues_over_curves(z, a, b)
-            if measure.is_spectrum
-            else self._adjusted(pvalue),
+            pvalues_over_curves(z, a, b) if measure.is_spectrum else self._adjusted(pvalue),
             *first.limits(self.alpha),
             *second.limits(self.alpha),
         )
+
+
+def _exchanged(
+    both: fits.Fits, count: int, alpha: float, rng: Seed, work: Mapping[str, Any]
+) -> list[Pair]:
+    """Refits with the trials dealt out anew. The true labels come first, and are fitted alike."""
+    a, b = (fit._solution for fit in both.values())
+    first, second = (len(each.with_data.dataset.trials) for each in (a, b))
+    if min(first, second) < 2 or min(math.comb(first + second, first) / 2, count + 1) < 1 / alpha:
+        raise ValueError(
+            f"With {first} and {second} trials and {count} permutations no p-value can reach "
+            f"alpha={alpha:g}. Cut the data into more epochs, draw more, or use kind='wald'."
+        )
+    if min(each.setup.dataset.distinct_share for each in (a, b)) < 1:
+        raise ValueError("Epochs that overlap cannot be exchanged. Use kind='wald'.")
+    if a.fixed != b.fixed or a.setup.map.names != b.setup.map.names:
+        raise ValueError(
+            "Trials can be exchanged only between fits with the same parameters, fixed alike. Give "
+            "both the same trend=, exog= and trial_effects=."
+        )
+    with one_blas_thread():
+        pooled = Solution.estimate(_pooled(a.setup, b.setup), a.fixed, **settings_of(a))
+    generator = np.random.default_rng(rng)
+    deals = [np.arange(first + second)]
+    deals += [generator.permutation(first + second) for _ in range(count)]
+    found = parallel_map(partial(_refit, pooled, first), deals, description="Permutations", **work)
+    if stalled := sum(not converged for _, converged in found):
+        message = f"The fits of {stalled} permutation(s) did not converge; p-values may be off."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return [pair for pair, _ in found]
+
+
+def _pooled(a: Setup, b: Setup) -> Setup:
+    """Each condition's own mean goes first: mixed with the other's, it would pass for signal."""
+    trials: list[FloatArray] = []
+    for setup in (a, b):
+        own, specification = setup.dataset.trials, setup.specification
+        mean = np.nanmean(np.concatenate(own), axis=0) * (specification.trend != "n")
+        if specification.remove_evoked:
+            mean = np.ma.masked_invalid(np.stack(own)).mean(axis=0).filled(0)
+        trials += [trial - mean for trial in own]
+    dataset = replace(
+        a.dataset,
+        trials=tuple(trials),
+        exog=a.dataset.exog and b.dataset.exog and a.dataset.exog + b.dataset.exog,
+        trial_labels=tuple(range(len(trials))),
+        times=a.dataset.times + b.dataset.times,
+        layout=Layout("list", parts=(Layout("matrix"),) * len(trials)),
+    )
+    return a.carried(dataset, keep_units=False)
+
+
+def _refit(pooled: Solution, first: int, deal: IntArray) -> tuple[Pair, bool]:
+    whole, pair, converged = pooled.setup, [], True
+    for hand in np.split(deal, [first]):
+        setup = part_of(whole, whole_trials(whole.dataset, np.sort(hand)))
+        fit = estimate_near(setup, pooled.fixed, pooled, settings_of(pooled))
+        pair.append((fit.parameters.stable_coefs, fit.parameters.sigma))
+        converged &= bool(fit.record and fit.record.converged)
+    return pair, converged
+
+
+def _pvalues_of_first(differences: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The observed labels come first. Two-sided p-values, alone and by the largest statistic."""
+    z = absolute_t(differences - differences.mean(axis=0), differences.var(axis=0))
+    largest = z.max(axis=tuple(range(1, z.ndim)), keepdims=True)
+    return (z >= z[0]).mean(axis=0), (largest >= z[0]).mean(axis=0)

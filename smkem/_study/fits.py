@@ -10,7 +10,7 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._components.base import Component
-from smkem._inference import delta_method
+from smkem._inference.effect_size import delta_method
 from smkem._model import NoisyVARResults, assumptions
 from smkem._model.effect_sizes import theta_cov
 from smkem._model.setup import Setup
@@ -73,11 +73,8 @@ def shared_setups(setups: Mapping[str, Setup]) -> tuple[dict[str, Setup], str]:
     edges = np.array([each.frequencies.edges for each in all_of])
     low, high = float(edges[:, 0].max()), float(edges[:, 1].min())
     if low >= high:
-        raise ValueError(
-            Note(
-                "The fits' bands have no frequency in common. Fit all with one {}.", option("band")
-            )
-        )
+        problem = "The fits' bands have no frequency in common. Fit all with one {}."
+        raise ValueError(Note(problem, option("band")))
 
     def broad_parameters(setup: Setup) -> int:
         parts = setup.structure.noise_parts
@@ -117,11 +114,8 @@ def shared_setups(setups: Mapping[str, Setup]) -> tuple[dict[str, Setup], str]:
         if "noise" in fields:
             fields["max_noise"] = own.max_noise or richest.specification.max_noise
         specification = replace(own, **fields, tests_noise=False)
-        return Setup(
-            setup.dataset,
-            setup.raw,
-            Choices(specification, choices.adjustments, choices.assumptions | rows),
-        )
+        choices = Choices(specification, choices.adjustments, choices.assumptions | rows)
+        return Setup(setup.dataset, setup.raw, choices)
 
     model = "order {order}, the band ({band}) and the noise ({noise})".format(**words)
     return {name: changed(setup) for name, setup in setups.items()}, model
@@ -168,4 +162,4 @@ def noise_level_variances(fit: NoisyVARResults, name: str) -> FloatArray:
     """The sampling variance of each of `noise_levels`."""
     levels = partial(assumptions.noise_levels, fit._solution.setup)
     theta, cov = fit._solution.parameters.theta, theta_cov(fit, name)
-    return delta_method.moments(levels, theta, cov, most=_NOISE_DIRECTIONS, n_jobs=1).variance
+    return delta_method(levels, theta, cov, most=_NOISE_DIRECTIONS, n_jobs=1).variance

@@ -1,5 +1,7 @@
 """Groups of subjects, each subject with one fit."""
 
+import inspect
+import math
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,19 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from smkem._checks import probability, whole_number
-from smkem._inference import permutation
-from smkem._inference.link_measure import LinkMeasure
+from smkem._inference.effect_size import LinkMeasure
 from smkem._model import NoisyVARResults
 from smkem._model.effect_sizes import plain_process, signal_estimate
 from smkem._parallel import parallel_map
 from smkem._study import fits
 from smkem._study.comparison import Comparison, Difference, checked_labels
-from smkem._types import Channels, FloatArray, Seed
+from smkem._types import Channels, FloatArray, IntArray, Seed
 from smkem._warnings import SmkemWarning
 
-Subjects = Mapping[str, NoisyVARResults]
+# Values held at once, over all the relabellings of one batch.
+_BATCH_VALUES = 4_000_000
+# SciPy 1.15 renamed the argument.
+_RNG = "rng" if "rng" in inspect.signature(stats.permutation_test).parameters else "random_state"
 
 
 def compare_groups(
@@ -97,7 +102,7 @@ def compare_groups(
     first, second = ({name: everyone[name] for name in group} for group in (first, second))
     # Swapping all the labels gives the same statistic, if the groups are of one size.
     ties = 2 if len(first) == len(second) else 1
-    ways = permutation.relabellings(len(first), len(second), paired)
+    ways = relabellings(len(first), len(second), paired)
     if (smallest := max(ties / ways, 1 / (permutations + 1))) > alpha:
         notes.append(
             f"With so few subjects or permutations no p-value can be below {smallest:.2g}, so no "
@@ -153,11 +158,11 @@ def group_spectrum(
     measure = LinkMeasure.overall(like, conditional=conditional, causing=causing, caused=caused)
     measure = measure.by_frequency(like, freqs, periods)
     values = _unbiased(subjects, measure, work)
-    lower, upper = permutation.mean_limits(values, alpha)
+    lower, upper = mean_limits(values, alpha)
     return measure.table({"gc": values.mean(axis=0), "lower": lower, "upper": upper})
 
 
-def _subjects(group: Any, name: str) -> Subjects:
+def _subjects(group: Any, name: str) -> fits.Fits:
     if isinstance(group, Mapping | str) or not isinstance(group, Iterable):
         advice = " For two single fits use compare." * isinstance(group, NoisyVARResults)
         raise ValueError(
@@ -175,15 +180,15 @@ def _less_bias(measure: LinkMeasure, subject: tuple[str, NoisyVARResults]) -> Fl
     return moments.value - moments.bias
 
 
-def _unbiased(subjects: Subjects, measure: LinkMeasure, work: Mapping[str, Any]) -> FloatArray:
+def _unbiased(subjects: fits.Fits, measure: LinkMeasure, work: Mapping[str, Any]) -> FloatArray:
     task = partial(_less_bias, measure)
     return np.array(parallel_map(task, list(subjects.items()), description="Subjects", **work))
 
 
 @dataclass(frozen=True)
 class _Groups:
-    a: Subjects
-    b: Subjects
+    a: fits.Fits
+    b: fits.Fits
     paired: bool
     alpha: float
     permutations: int
@@ -212,25 +217,111 @@ class _Groups:
             np.array([fits.noise_levels(fit) for fit in group.values()])
             for group in (self.a, self.b)
         )
-        pvalues = [self._test(a[:, row], b[:, row]).pvalue_adj for row in range(2)]
+        pvalues = [self._difference(a[:, row], b[:, row]).pvalue_adj for row in range(2)]
         return a.mean(axis=0), b.mean(axis=0), np.array(pvalues)
 
-    def _test(self, a: FloatArray, b: FloatArray) -> permutation.MeanDifference:
+    def _difference(self, a: FloatArray, b: FloatArray) -> Difference:
         rng = np.random.default_rng(self.seed)
-        return permutation.mean_difference(
+        return mean_difference(
             a, b, paired=self.paired, alpha=self.alpha, resamples=self.permutations, rng=rng
         )
 
-    def _difference(self, a: FloatArray, b: FloatArray) -> Difference:
-        test, first, second = self._test(a, b), a.mean(axis=0), b.mean(axis=0)
-        return Difference(
-            first,
-            second,
-            first - second,
-            test.lower,
-            test.upper,
-            test.pvalue,
-            test.pvalue_adj,
-            *permutation.mean_limits(a, self.alpha),
-            *permutation.mean_limits(b, self.alpha),
-        )
+
+def mean_limits(values: FloatArray, alpha: float) -> tuple[FloatArray, FloatArray]:
+    """Student's interval for the mean over subjects, who are the first axis."""
+    reach = stats.t.isf(alpha / 2, len(values) - 1) * stats.sem(values, axis=0)
+    return values.mean(axis=0) - reach, values.mean(axis=0) + reach
+
+
+def mean_difference(
+    a: FloatArray,
+    b: FloatArray,
+    *,
+    paired: bool,
+    alpha: float,
+    resamples: int,
+    rng: np.random.Generator,
+) -> Difference:
+    """Permutation tests of Student's t, adjusted by the largest t of each relabelling.
+
+    Unpaired groups use Welch's form, which keeps its level if one group scatters more, as a
+    noisier one does.
+    """
+    pooled = np.concatenate([a, b]).reshape(len(a) + len(b), -1)
+    subjects = np.arange(len(a)), len(a) + np.arange(len(b))
+
+    if paired:
+        statistic = partial(_paired_t, pooled[subjects[0]] - pooled[subjects[1]])
+    else:
+        statistic = partial(_welch_t, pooled - pooled.mean(axis=0))
+    observed = statistic(*subjects)
+    # Relabellings that tie with the observed one must not be lost to rounding.
+    threshold = observed * (1 - 1e-10)
+    batch = max(_BATCH_VALUES // max(pooled.shape), 1)
+    # SciPy would keep every value of every relabelling, which for spectra takes gigabytes. So it is
+    # handed only the largest, and how often each value reaches its threshold is counted here.
+    reached = np.zeros(len(threshold), dtype=np.intp)
+
+    def maximum(first: IntArray, second: IntArray, axis: int) -> FloatArray:
+        values = statistic(first.astype(np.intp), second.astype(np.intp))
+        if values.ndim == 2:  # a batch, and not the observed labels
+            reached[:] += (values >= threshold).sum(axis=0)
+        return np.asarray(np.nan_to_num(values).max(axis=-1))
+
+    largest = stats.permutation_test(
+        subjects,
+        maximum,
+        permutation_type="samples" if paired else "independent",
+        vectorized=True,
+        n_resamples=resamples,
+        batch=batch,
+        alternative="greater",
+        **{_RNG: rng},
+    ).null_distribution
+    is_exact = len(largest) == relabellings(len(a), len(b), paired)
+    reached_anywhere = len(largest) - np.searchsorted(np.sort(largest), threshold)
+    # A random sample of the relabellings leaves out the observed one.
+    pvalue, pvalue_adj = (
+        np.where(np.isnan(observed), np.nan, count + (not is_exact)).reshape(a.shape[1:])
+        / (len(largest) + (not is_exact))
+        for count in (reached, reached_anywhere)
+    )
+    limits = mean_limits(a - b, alpha) if paired else _welch_limits(a, b, alpha)
+    first, second = a.mean(axis=0), b.mean(axis=0)
+    own = mean_limits(a, alpha) + mean_limits(b, alpha)
+    return Difference(first, second, first - second, *limits, pvalue, pvalue_adj, *own)
+
+
+def relabellings(first: int, second: int, paired: bool) -> int:
+    """The number of ways to hand out the two labels."""
+    return int(2**first) if paired else math.comb(first + second, first)
+
+
+def _paired_t(differences: FloatArray, first: IntArray, second: IntArray) -> FloatArray:
+    count = len(differences)
+    mean = np.sign(second - first) @ differences / count
+    return absolute_t(mean, ((differences**2).mean(axis=0) - mean**2) / (count - 1))
+
+
+def _welch_t(pooled: FloatArray, first: IntArray, second: IntArray) -> FloatArray:
+    means, variance = [], np.zeros(())
+    for members in (first, second):
+        count = members.shape[-1]
+        weights = np.zeros((*members.shape[:-1], len(pooled)))
+        np.put_along_axis(weights, members, 1 / count, axis=-1)
+        means.append(weights @ pooled)
+        variance = variance + (weights @ pooled**2 - means[-1] ** 2) / (count - 1)
+    return absolute_t(means[0] - means[1], variance)
+
+
+def absolute_t(difference: FloatArray, variance: FloatArray) -> FloatArray:
+    """It is zero for a link that every subject holds at zero."""
+    return np.asarray(np.abs(difference) / np.sqrt(np.maximum(variance, 1e-200)))
+
+
+def _welch_limits(a: FloatArray, b: FloatArray, alpha: float) -> tuple[FloatArray, FloatArray]:
+    first, second = (np.maximum(stats.sem(group, axis=0) ** 2, 1e-100) for group in (a, b))
+    df = (first + second) ** 2 / (first**2 / (len(a) - 1) + second**2 / (len(b) - 1))
+    reach = stats.t.isf(alpha / 2, df) * np.sqrt(first + second)
+    difference = a.mean(axis=0) - b.mean(axis=0)
+    return difference - reach, difference + reach

@@ -4,7 +4,7 @@ import pytest
 from scipy.signal import lfilter
 from statsmodels.tsa.stattools import adfuller
 
-from smkem._selection.unit_roots import find_unit_roots
+from smkem._selection.trends import find_unit_roots
 
 
 def test_each_channel_gets_its_number_of_unit_roots():

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import bands, percentiles, sampler
+from smkem._inference import bands, percentiles
 from smkem._parallel import parallel_map
 
 SYSTEM = NoisyVARProcess([[0.7, 0.4], [0, -0.8]], [1, 1], [0.3, 0.5], names=["X", "Y"])
@@ -79,7 +79,7 @@ def test_chains_that_disagree_are_noticed():
     draws = np.random.default_rng(0).normal(size=(2, 200, 3))
     draws[0, :, 1] += 2
     draws[:, :, 2] = 1
-    assert (sampler.split_r_hat(draws) > 1.1).tolist() == [False, True, True]
+    assert (bands.split_r_hat(draws) > 1.1).tolist() == [False, True, True]
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])

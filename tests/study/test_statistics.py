@@ -8,13 +8,12 @@ from scipy import stats
 from statsmodels.tsa.api import VAR
 
 import smkem
-from smkem._inference import delta_method, effect_size, permutation
-from smkem._inference.delta_method import Moments
-from smkem._inference.link_measure import LinkMeasure
+from smkem._inference import effect_size
+from smkem._inference.effect_size import LinkMeasure, Moments, SignalEstimate, delta_method
 from smkem._inference.nearby import conditional_links
-from smkem._inference.signal_estimate import SignalEstimate
 from smkem._inference.unconditional import UnconditionalTests
 from smkem._spectral import spectral_radius
+from smkem._study import groups
 
 # y2 drives y3, which drives y1.
 CHAIN = smkem.NoisyVARProcess(
@@ -32,7 +31,7 @@ def test_the_moments_of_a_quadratic_form_in_any_units():
         x = params / unit
         return np.array([x @ form @ x, x[0]])
 
-    found = delta_method.moments(function, at * unit, cov * np.outer(unit, unit))
+    found = delta_method(function, at * unit, cov * np.outer(unit, unit))
     slope = 2 * form @ at
     np.testing.assert_allclose(found.variance, [slope @ cov @ slope, cov[0, 0]])
     np.testing.assert_allclose(found.bias, [np.trace(form @ cov), 0], atol=1e-8)
@@ -43,7 +42,7 @@ def test_mixed_directions_give_the_moments_of_many_parameters():
     rng = np.random.default_rng(0)
     root, slopes = rng.normal(size=(600, 600)), rng.normal(size=(200, 600))
     cov = root @ root.T
-    found = delta_method.moments(lambda x: np.append(slopes @ x, x @ x), np.zeros(600), cov)
+    found = delta_method(lambda x: np.append(slopes @ x, x @ x), np.zeros(600), cov)
     ratio = np.sqrt(found.variance[:-1] / np.diag(slopes @ cov @ slopes.T))
     assert np.sqrt(np.mean((ratio - 1) ** 2)) < 0.06
     assert found.bias[-1] == pytest.approx(np.trace(cov), rel=0.02)
@@ -70,9 +69,9 @@ def test_steps_shrink_at_the_edge_of_the_valid_models():
             raise ValueError("negative")
         return 3 * params
 
-    assert delta_method.moments(positive, np.array([0.002]), np.eye(1)).variance == pytest.approx(9)
+    assert delta_method(positive, np.array([0.002]), np.eye(1)).variance == pytest.approx(9)
     with pytest.raises(ValueError, match="edge of the valid models"):
-        delta_method.moments(positive, np.zeros(1), np.eye(1))
+        delta_method(positive, np.zeros(1), np.eye(1))
 
 
 def sums_of_squares(truth, deviation, df, rng):
@@ -110,7 +109,7 @@ def test_the_correction_over_frequencies_is_the_tail_of_the_largest_difference()
 def test_permutation_tests_equal_an_enumeration(paired):
     rng = np.random.default_rng(0)
     a, b = rng.normal([0, 1, 3], 1, (6, 3)), rng.normal(0, 2, (6 if paired else 4, 3))
-    found = permutation.mean_difference(a, b, paired=paired, alpha=0.1, resamples=999, rng=rng)
+    found = groups.mean_difference(a, b, paired=paired, alpha=0.1, resamples=999, rng=rng)
     if paired:
         observed = stats.ttest_rel(a, b)
         signs = np.array(list(itertools.product([1, -1], repeat=6)))
@@ -130,7 +129,7 @@ def test_permutation_tests_equal_an_enumeration(paired):
 def test_a_sample_of_the_relabellings_counts_the_observed_one():
     rng = np.random.default_rng(0)
     a, b = rng.normal(50, 1, (15, 1)), rng.normal(0, 1, (15, 1))
-    found = permutation.mean_difference(a, b, paired=False, alpha=0.05, resamples=99, rng=rng)
+    found = groups.mean_difference(a, b, paired=False, alpha=0.05, resamples=99, rng=rng)
     assert found.pvalue == found.pvalue_adj == 0.01
 
 

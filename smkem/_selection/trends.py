@@ -1,19 +1,38 @@
-"""Seasons, a trend and breaks in the mean of one series, found in a plain VAR.
+"""Seasons, a trend, breaks in the mean and unit roots, found in a plain VAR.
 
 Left in the data, each is a slow or regular course that the channels share, and makes false links.
 """
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, stats
+from statsmodels.tools.sm_exceptions import SingularMatrixWarning
+from statsmodels.tsa.adfvalues import mackinnonp
+from statsmodels.tsa.stattools import adfuller
 from statsmodels.tsa.tsatools import lagmat
 
-from smkem._constants import BREAK_TRIM, FINDING_LEVEL, MOST_BREAKS, ROWS_PER_COEFFICIENT
+from smkem._checks import listing
+from smkem._constants import (
+    BREAK_TRIM,
+    CHOICE_LEVEL,
+    FEWEST_UNIT_ROOT_ROWS,
+    FINDING_LEVEL,
+    LEAST_PERSISTENCE,
+    MANY_TRIALS,
+    MOST_BREAKS,
+    MOST_UNIT_ROOT_ROWS,
+    ROWS_PER_COEFFICIENT,
+    SCHWERT_LAGS,
+    SHIFT_PER_BREAK,
+    UNIT_ROOT_LAGS,
+    UNIT_ROOT_ROWS_PER_SLOPE,
+    WANDERING_SHARE,
+)
 from smkem._likelihood.recording import Calendar, Recording, Segment
-from smkem._selection.unit_roots import find_unit_roots
 from smkem._types import FloatArray, IntArray
 
 _DATES_TRIED = 20
@@ -54,15 +73,16 @@ class Series:
         basis = linalg.orth(np.hstack([past, self.regressors])[first:])
         return rest[first:] - basis @ (basis.T @ rest[first:]), basis
 
-    def bic(self, lags: int, skipped: int) -> float:
+    def criterion(self, lags: int, skipped: int, penalty: float | None = None) -> float:
+        """With this penalty for each coefficient; by default it is BIC."""
         errors, basis = self.autoregression(lags, skipped)
         rows, channels = errors.shape
         fit = rows * np.linalg.slogdet(errors.T @ errors)[1]
-        return float(fit + channels * basis.shape[1] * np.log(rows))
+        return float(fit + channels * basis.shape[1] * (penalty or np.log(rows)))
 
     def lags(self) -> int:
         most = self.most_lags
-        return min(range(1, most + 1), key=lambda lags: self.bic(lags, most), default=0)
+        return min(range(1, most + 1), key=lambda lags: self.criterion(lags, most), default=0)
 
 
 def residuals(values: FloatArray, regressors: FloatArray) -> FloatArray:
@@ -120,10 +140,8 @@ def find_course(series: Series, trends: tuple[bool, ...], seeks_breaks: bool) ->
 
     def criterion(course: Course) -> float:
         """A date counts as two parameters (Kurozumi and Tuvaandorj, 2011)."""
-        own = with_course(course)
-        return float(
-            own.bic(own.lags() or 1, most) + 2 * len(course.breaks) * np.log(len(own.ticks))
-        )
+        own, dates = with_course(course), len(course.breaks)
+        return float(own.criterion(own.lags() or 1, most) + 2 * dates * np.log(len(own.ticks)))
 
     return min(courses, key=criterion)
 
@@ -166,7 +184,7 @@ def _next_break(series: Series, course: Course) -> int | None:
     # That scan lets the mean move gradually, and so blurs the date of a jump.
     def as_jump(tick: int) -> float:
         columns = Course(course.has_trend, (tick,)).columns(series.ticks)
-        return series.beside(columns).bic(lags, lags)
+        return series.beside(columns).criterion(lags, lags)
 
     return int(min(ticks[allowed][np.argsort(left, kind="stable")[:_DATES_TRIED]], key=as_jump))
 
@@ -192,3 +210,97 @@ def change_in_dynamics(series: Series) -> tuple[float, int]:
 
     found = list(tests())
     return min(min(found)[0] * len(found), 1.0), min(found)[1]
+
+
+@dataclass(frozen=True)
+class UnitRoots:
+    """For each channel, its number of unit roots and the p-value of a unit root in its level."""
+
+    orders: tuple[int, ...]
+    pvalues: tuple[float, ...]
+    by_rank: bool = False  # whether it took the test of the whole system to rule them out
+    test: str = "Dickey-Fuller tests"
+
+    def evidence(self, names: Sequence[Hashable]) -> str:
+        most = max(self.orders)
+        if not most:
+            test = "Johansen's test" if self.by_rank else self.test
+            is_clear = self.by_rank or max(self.pvalues) <= CHOICE_LEVEL
+            who = "no series has" if is_clear else "only a few series may have"
+            return f"{who} a unit root, by {test}"
+        which = [name for name, order in zip(names, self.orders, strict=True) if order == most]
+        roots = "a unit root" if most == 1 else "two unit roots"
+        return f"{self.test} leave {roots} in {listing(which, 4)}"
+
+
+def find_unit_roots(trials: Sequence[FloatArray], trend: str, breaks: int = 0) -> UnitRoots | None:
+    """Test each channel, and the changes of those that wander; None if the data do not suit.
+
+    Allowing for a root that is not there costs a little power, and missing one makes false links.
+    So a channel counts as integrated until the augmented Dickey-Fuller test rejects that. Where
+    channels drive each other, Johansen's test of full rank has more power, so it gets a second
+    chance to reject.
+
+    ``breaks`` counts those that have been taken out of the data.
+    """
+    shift = SHIFT_PER_BREAK * breaks
+    if len(trials) >= MANY_TRIALS:
+        return None
+    thinned = [np.asarray(t[:: -(-len(t) // MOST_UNIT_ROOT_ROWS)], dtype=float) for t in trials]
+    orders, pvalues, regression = [], [], "ct" if trend == "ct" else "c"
+    for channel in range(trials[0].shape[1]):
+        present = [t[np.isfinite(t[:, channel]), channel] for t in thinned]
+        series = [values for values in present if len(values) >= FEWEST_UNIT_ROOT_ROWS]
+        if not series:
+            return None
+        pvalues.append(_pooled([_pvalue(values, regression, shift) for values in series]))
+        wanders = pvalues[-1] > CHOICE_LEVEL
+        changes = (_pvalue(np.diff(values), "c") for values in series)
+        orders.append(1 + (_pooled(list(changes)) > CHOICE_LEVEL) if wanders else 0)
+    if 0 < np.count_nonzero(orders) < WANDERING_SHARE * len(orders):
+        orders = [0] * len(orders)
+    if max(orders) == 1 and len(orders) > 1:
+        complete = [t[np.isfinite(t).all(axis=1)] for t in thinned]
+        pvalue = _pooled([_rank_pvalue(values, regression, shift) for values in complete])
+        if pvalue <= CHOICE_LEVEL:
+            return UnitRoots((0,) * len(orders), tuple(pvalues), by_rank=True)
+    return UnitRoots(tuple(orders), tuple(pvalues))
+
+
+def _pooled(pvalues: list[float]) -> float:
+    """Fisher's combination of the trials' p-values."""
+    return float(stats.chi2.sf(-2 * np.log(np.maximum(pvalues, 1e-300)).sum(), 2 * len(pvalues)))
+
+
+def _rank_pvalue(values: FloatArray, regression: str, shift: float = 0.0) -> float:
+    """Of the least canonical correlation of changes and past levels; 1 if the rows are too few.
+
+    With one unit root and no drift its ratio is the square of Dickey and Fuller's statistic, and
+    otherwise smaller. statsmodels' `coint_johansen` has the lower limits that hold with a drift.
+    """
+    channels = values.shape[1]
+    longest = min(UNIT_ROOT_LAGS, len(values) // (UNIT_ROOT_ROWS_PER_SLOPE * channels))
+    if longest < 2 or not np.ptp(values, axis=0).all():
+        return 1.0
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+
+    terms = np.vander(np.linspace(-1, 1, len(values)), len(regression))
+    series = Series(values, terms, np.arange(len(values)))
+    # By AIC. As many lags of the changes are one more of the levels, which noise needs.
+    lags = min(range(1, longest + 1), key=lambda lags: series.criterion(lags, longest, 2))
+    past, changes = lagmat(np.diff(values, axis=0), lags, trim="both", original="sep")
+    past = np.hstack([terms[lags + 1 :], past])
+    angles = linalg.subspace_angles(residuals(changes, past), residuals(values[lags:-1], past))
+    ratio = -2 * (len(past) - channels * (lags + 1)) * np.log(np.sin(angles.max()))
+    return float(mackinnonp(shift - np.sqrt(max(ratio, 0)), regression))
+
+
+def _pvalue(values: FloatArray, regression: str, shift: float = 0.0) -> float:
+    centered = values - values.mean()
+    if centered[1:] @ centered[:-1] <= LEAST_PERSISTENCE * (centered @ centered):
+        return 0.0
+    longest = int(min(SCHWERT_LAGS * (len(values) / 100) ** 0.25, len(values) / 8))
+    # An exact recursion, such as a sinusoid, makes the longer regressions singular.
+    with warnings.catch_warnings(action="ignore", category=SingularMatrixWarning):
+        test = adfuller(centered / centered.std(), longest, regression, result_object=True)
+    return float(mackinnonp(test.statistic + shift, regression))
