@@ -100,30 +100,26 @@ ORDER_PATIENCE = 4
 
 # Trends, breaks and panels
 
+SCREENING_LAGS = 8
+"""The lags that a check looks at, which is two years of quarterly data: in Johansen's test, in the
+response to spikes, and beyond the order in the residuals."""
+
 BREAK_TRIM = 0.1
 """The share of the sample at each end and between breaks, as in Bai and Perron (2003)."""
-
-MOST_BREAKS = 5
-"""The most breaks that are searched for, as in Bai and Perron (2003)."""
 
 SHIFT_PER_BREAK = 1.6
 """A break at an estimated date moves a unit-root test's 5% point by about this much: from -2.86 to
 -4.44 (Perron and Vogelsang, 1992), with a trend from -3.41 to -5.08 (Zivot and Andrews, 1992)."""
 
 MANY_TRIALS = 10
-"""With this many trials the tests' distributions come from their number, whatever the roots."""
+"""With this many trials, or blocks of time, a distribution can come from their number: that of the
+tests whatever the roots, and that of a robust covariance, which is refused with fewer."""
 
 FEWEST_UNIT_ROOT_ROWS = 20
 """A shorter series gives a unit-root test no power, and is not tested."""
 
 MOST_UNIT_ROOT_ROWS = 2000
 """A unit root survives thinning, so a longer series is read at every few rows."""
-
-UNIT_ROOT_LAGS = 8
-"""The most lags of a unit-root test: two years of quarterly data."""
-
-UNIT_ROOT_ROWS_PER_SLOPE = 8
-"""The fewest rows for each coefficient of a unit-root test."""
 
 LEAST_PERSISTENCE = 0.3
 """Below this correlation of neighbours a channel does not wander, and needs no test."""
@@ -143,20 +139,11 @@ OUTLIER_MARGIN = 1.15
 OUTLIER_SCALE_ROWS = 61
 """The rows that give the local scale: enough that a few outliers do not set it."""
 
-SPIKE_EVIDENCE = 6.0
-"""By this much of the likelihood ratio a spike must explain a row better than a shock does."""
-
 LONGEST_BURST = 24
-"""A cluster of more suspect rows than this is not taken for isolated spikes."""
-
-MOST_IN_A_CLUSTER = 12
-"""The most outliers that are sought in one cluster of suspect rows, each at the cost of a solve."""
+"""The most rows of one cluster that are tried as spikes, each at the cost of a solve."""
 
 HUGE_SHOCK_SHARE = 0.1
 """A shock with this share of all the squared errors would decide the tests alone, and is masked."""
-
-EVENT_LAGS = 8
-"""The longest delay at which another channel's response to spikes is looked for."""
 
 VOLATILITY_GAIN = 20.0
 """What a moving variance must add to twice the cross-validated log-likelihood."""
@@ -208,15 +195,8 @@ MOST_LINES = 12
 KEPT_PHASE = 0.55
 """A sharp resonance is a narrow peak too, but loses its phase. A line keeps this much of it."""
 
-LAGS_OF_PHASE = (64, 256)
-"""About the lags at which the phase is compared: short for a wandering line, long for a weak
-one."""
-
 RESOLVING_LENGTH = 512
 """Segments of this many rows tell a line from a resonance by its width."""
-
-LINE_SEARCH_LENGTH = 1024
-"""The most rows in a segment of the search for lines; longer ones spread a line that wanders."""
 
 STRONG_LINE = 10
 """A line this many times as high as the spectrum around it has its sidebands measured."""
@@ -267,12 +247,6 @@ CYCLES_PER_BLOCK = 4
 """A band's values are correlated over about a cycle of its width, so each block of a robust
 covariance holds several."""
 
-BLOCK_TAPER = 0.2
-"""The share of a segment that is tapered for those blocks' scores, against leakage."""
-
-FEWEST_BLOCKS = 10
-"""Fewer blocks do not estimate a robust covariance, which is then refused."""
-
 # Sizes at which a faster approximation takes over
 
 MANY_CHANNELS = 7
@@ -288,10 +262,8 @@ MAX_EXACT_PARAMETERS = 6500
 """With more coefficients than this only the spectral likelihood is fast enough."""
 
 LARGE_MODEL_PARAMETERS = 250
-"""A model with more parameters is large: it gets fewer starts and rougher ascents."""
-
-HESSIAN_PARAMETERS = 400
-"""Beyond this many parameters the Wald test takes the Fisher information, not the Hessian."""
+"""A model with more parameters is large: it gets fewer starts and rougher ascents, and its Wald
+tests take the Fisher information, not the Hessian."""
 
 MANY_PARAMETERS = 100
 """Beyond this many, intervals take the Fisher information: a Hessian costs two scores for each."""
@@ -322,15 +294,6 @@ MIXING_BIN = 30
 PIERCE_HAUGH_LAGS = 10
 """The most cross-correlations that the Pierce-Haugh test takes unasked; more dilute its power."""
 
-PREWHITENING_ORDER = 20
-"""The highest order of the autoregressions that whiten each channel for that test."""
-
-NEAR_DEVIANCE = 5.0
-"""Within this fall in twice the log-likelihood, a sensitivity curve tries further starts."""
-
-FAR_DEVIANCE = 12.0
-"""The default sensitivity curve ends once twice its log-likelihood has fallen by this much."""
-
 # Warnings
 
 WEAK_IDENTIFICATION = 0.3
@@ -342,12 +305,6 @@ NEARLY_SINGULAR = 0.005
 
 OUTLIER_SHARE = 0.02
 """The share of the squared errors at which outliers matter; a few stray rows do no harm."""
-
-WHITENESS_LAGS = 8
-"""The lags beyond the order at which residuals are tested: two years of quarterly data."""
-
-DICKEY_FULLER = {"n": 8.1, "c": 14.1, "ct": 21.8}
-"""Dickey and Fuller's 5% points of nobs * (1 - root), by trend."""
 
 OVERSAMPLED = 0.13
 """A band that ends below this, in cycles per observation, would bear a third of the sampling
@@ -361,9 +318,6 @@ MOST_CHANNELS_FOR_SCORES = 8
 
 LARGEST_R_HAT = 1.1
 """Above this potential scale reduction, the conventional limit, the chains have not converged."""
-
-FAILED_SHARE = 0.05
-"""If a larger share of refits fails, those that are left may misplace a band's tails."""
 
 
 def table() -> pd.DataFrame:

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.linalg import lapack
 
 from smkem._components.structure import Structure
-from smkem._constants import FAILED_SHARE, LARGEST_R_HAT
+from smkem._constants import CHOICE_LEVEL, LARGEST_R_HAT
 from smkem._estimation.curvature import invert_curvature
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Objective, Point, Problem
@@ -52,7 +52,8 @@ class Draws:
 
     @property
     def converged(self) -> bool:
-        too_many_failed = self.failed > FAILED_SHARE * (self.failed + len(self.thetas))
+        # The refits that failed may all belong to the tails, which hold about this share.
+        too_many_failed = self.failed > CHOICE_LEVEL * (self.failed + len(self.thetas))
         return not (self.r_hat > LARGEST_R_HAT or too_many_failed)
 
 

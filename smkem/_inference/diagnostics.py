@@ -3,17 +3,12 @@
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+from statsmodels.tsa.adfvalues import mackinnoncrit
 
 from smkem._components.signal import by_lag, var_blocks
 from smkem._components.structure import Parameters
 from smkem._components.white import White
-from smkem._constants import (
-    DICKEY_FULLER,
-    FINDING_LEVEL,
-    NEARLY_SINGULAR,
-    OUTLIER_SHARE,
-    WEAK_IDENTIFICATION,
-)
+from smkem._constants import FINDING_LEVEL, NEARLY_SINGULAR, OUTLIER_SHARE, WEAK_IDENTIFICATION
 from smkem._data import Dataset
 from smkem._estimation.record import FitRecord
 from smkem._inference import faults
@@ -203,7 +198,9 @@ def _of_shocks(outliers: Sequence[Outlier], dataset: Dataset, values: int) -> It
 def _roots(fitted: Fitted) -> Iterator[Diagnostic]:
     roots = np.linalg.eigvals(companion(fitted.parameters.coefs))
     recording = fitted.likelihood.recording
-    reach = DICKEY_FULLER[recording.trend] / recording.observed_rows
+    # Near a unit root, nobs * (1 - root) is twice the square of Dickey and Fuller's t.
+    _, at_five_percent, _ = mackinnoncrit(regression=recording.trend)
+    reach = 2 * at_five_percent**2 / recording.observed_rows
     distance = np.abs(roots - 1)
     if fitted.problem.structure.signal.integrated:
         if (largest := np.abs(roots).max()) > 1 + 5 / max(recording.lengths):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special, stats
 
-from smkem._constants import HESSIAN_PARAMETERS
+from smkem._constants import LARGE_MODEL_PARAMETERS
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.plain import PlainVAR
@@ -74,7 +74,7 @@ def _critical_ratio(plain: PlainVAR, df: int, df_resid: int, level: float) -> fl
 def wald_test(fitted: Fitted, zeros: IntArray, covariance: FloatArray | None, kind: str) -> Outcome:
     """``covariance`` is that of ``theta``; by default it comes from the objective's curvature."""
     if covariance is None:
-        small = len(fitted.theta) <= HESSIAN_PARAMETERS
+        small = len(fitted.theta) <= LARGE_MODEL_PARAMETERS
         covariance = fitted.covariance if small else fitted.rough_covariance
     cov = covariance[np.ix_(zeros, zeros)]
     if not np.isfinite(cov).all() or np.linalg.cond(cov) > 1e12:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from smkem._checks import whole_number
-from smkem._constants import PIERCE_HAUGH_LAGS, PREWHITENING_ORDER
+from smkem._constants import PIERCE_HAUGH_LAGS
 from smkem._data import check_estimable, prepare
 from smkem._estimation import yule_walker
 from smkem._likelihood.recording import Recording
@@ -78,13 +78,12 @@ def pierce_haugh_test(
     k, recording = len(dataset.names), Recording(dataset.trials)
     if k < 2:
         raise ValueError("endog has one channel, and a test of causality needs at least two.")
-    budget = yule_walker.affordable_lags(
-        recording, PIERCE_HAUGH_LAGS + PREWHITENING_ORDER, share=0.5
-    )
+    # Two thirds of the lags go to the whitening, and the rest to the cross-correlations.
+    budget = yule_walker.affordable_lags(recording, 3 * PIERCE_HAUGH_LAGS, share=0.5)
     maxlag = max(budget // 3, 1) if maxlag is None else whole_number(maxlag, "maxlag")
     remedy = "Lower maxlag or order."
     if order is None:
-        highest = min(max(budget - maxlag, budget // 3, 1), PREWHITENING_ORDER)
+        highest = min(max(budget - maxlag, budget // 3, 1), 2 * PIERCE_HAUGH_LAGS)
         covariance, count = yule_walker.lagged_covariance(recording, highest, remedy)
         criteria = (yule_walker.akaike_by_order(covariance[i::k, i::k], 1, count) for i in range(k))
         orders = [int(values.argmin()) + 1 for values in criteria]

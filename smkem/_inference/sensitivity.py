@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from smkem._components.white import White
-from smkem._constants import FAR_DEVIANCE, NEAR_DEVIANCE
+from smkem._constants import FAULT_LEVEL, FINDING_LEVEL
 from smkem._estimation.fit import fit
 from smkem._estimation.objective import Problem
 from smkem._estimation.starts import Starts
@@ -78,14 +78,15 @@ def curve(
             problem, likelihood, starts=tried, tolerance=_TOLERANCE, warm=True, maxiter=_MAXITER
         )
         theta, there = estimate.theta, Fitted(estimate.problem, estimate.theta, likelihood)
+        best = max(best, estimate.loglike)
+        plausibility = stats.chi2.sf(2 * (best - estimate.loglike), 1)
         # Fresh starts are for shares that the data allow, if other noise is left to estimate.
-        is_open = noisy.sum() > 1 and 2 * (best - estimate.loglike) < NEAR_DEVIANCE
+        is_open = noisy.sum() > 1 and plausibility > FINDING_LEVEL
         (ratio,) = likelihood_ratios(there, [zeros], fresh_starts=is_open)
         system = StateSpace.from_var(there.parameters.stable_coefs, there.parameters.sigma)
         size = Influence(system, link[1], [link[0]]).sizes()[0]
         rows.append((size, ratio.pvalue, estimate.loglike))
-        best = max(best, estimate.loglike)
-        if given is None and share > estimated and 2 * (best - estimate.loglike) > FAR_DEVIANCE:
+        if given is None and share > estimated and plausibility < FAULT_LEVEL:
             break
     sizes, pvalues, loglikes = np.transpose(rows)
     deviance = 2 * fitted.optimum.sims_factor * (best - loglikes)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from smkem._components.structure import Parameters
-from smkem._constants import WHITENESS_LAGS
+from smkem._constants import SCREENING_LAGS
 from smkem._inference.fitted import Fitted
 from smkem._likelihood.information import adjoint, total_density
 from smkem._likelihood.kalman.exact import ExactLikelihood, ExactSample
@@ -18,7 +18,7 @@ from smkem._types import FloatArray
 
 
 def default_lags(order: int, recording: Recording) -> int:
-    return min(order + WHITENESS_LAGS, max(recording.lengths) - 1, recording.observed_rows // 4)
+    return min(order + SCREENING_LAGS, max(recording.lengths) - 1, recording.observed_rows // 4)
 
 
 def portmanteau(fitted: Fitted, lags: int) -> tuple[float, int, float]:

@@ -8,8 +8,6 @@ from scipy import fft, optimize, stats
 from smkem._constants import (
     FINDING_LEVEL,
     KEPT_PHASE,
-    LAGS_OF_PHASE,
-    LINE_SEARCH_LENGTH,
     MOST_LINES,
     RESOLVING_LENGTH,
     STRONG_LINE,
@@ -20,6 +18,10 @@ from smkem._selection.welch import Welch
 from smkem._types import FloatArray
 
 _PIECES_TO_REFINE = 1 << 17
+# Segments much longer than those that resolve a line would spread one that wanders.
+_SEARCH_LENGTH = 2 * RESOLVING_LENGTH
+# The phase is compared at a short lag for a wandering line, and at a long one for a weak line.
+_LAGS_OF_PHASE = RESOLVING_LENGTH // 8, RESOLVING_LENGTH // 2
 
 
 class Sinusoid(NamedTuple):
@@ -31,7 +33,7 @@ class Sinusoid(NamedTuple):
 
 def find_lines(segments: Segments) -> list[Sinusoid]:
     """The most prominent first."""
-    welch = Welch.of(segments, LINE_SEARCH_LENGTH)
+    welch = Welch.of(segments, _SEARCH_LENGTH)
     background = welch.background(max(6, welch.length // 64))
     ratios = welch.power / background
     limit = stats.gamma.isf(FINDING_LEVEL / ratios.size, welch.count) / welch.count
@@ -50,7 +52,7 @@ def find_lines(segments: Segments) -> list[Sinusoid]:
         # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
         is_clear = is_resolved or ratios[index, channel] > UNMISTAKABLE_LINE
         level = (background if is_clear else welch.power)[index, channel]
-        edges = {min(welch.length // 2, edge) for edge in LAGS_OF_PHASE}
+        edges = {min(welch.length // 2, edge) for edge in _LAGS_OF_PHASE}
         if any(
             _keeps_phase(lagged[:, channel], frequency, edge, level, welch.count) for edge in edges
         ):
@@ -134,7 +136,7 @@ def _keeps_phase(
 
 def _refined(segments: Segments, channel: int, near: float, reach: float) -> float:
     """Least squares takes a line out of long segments only if its frequency is that exact."""
-    if segments.typical_length <= LINE_SEARCH_LENGTH:
+    if segments.typical_length <= _SEARCH_LENGTH:
         return near
     group = max(segments.read(segments.typical_length)[0], key=np.size)
     pieces = group[: max(_PIECES_TO_REFINE // group.shape[1], 1), :, [channel]]

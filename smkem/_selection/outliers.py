@@ -15,16 +15,15 @@ import numpy as np
 from scipy import special, stats
 
 from smkem._constants import (
-    EVENT_LAGS,
+    CHOICE_LEVEL,
     FAULT_LEVEL,
     FINDING_LEVEL,
     HUGE_SHOCK_SHARE,
     LONGEST_BURST,
     LONGEST_FILLED,
-    MOST_IN_A_CLUSTER,
     OUTLIER_MARGIN,
     OUTLIER_SCALE_ROWS,
-    SPIKE_EVIDENCE,
+    SCREENING_LAGS,
 )
 from smkem._likelihood.autoregression import Whitener
 from smkem._likelihood.recording import Recording
@@ -32,6 +31,8 @@ from smkem._selection.volatility import window_sums
 from smkem._types import BoolArray, FloatArray, IntArray
 
 _PASSES = 3
+# In twice the log-likelihood: a row is a spike if the odds of a shock are below the usual level.
+_SPIKE_EVIDENCE = -2 * np.log(CHOICE_LEVEL)
 # Long enough to end a segment of the periodogram, so that nothing is interpolated across it.
 _SHOCK_GAP = LONGEST_FILLED + 1
 SPIKE, SHOCK, EVENT = "spike", "shock", "event"
@@ -87,21 +88,23 @@ def _events(recording: Recording, found: list[Outlier]) -> set[tuple[int, int]]:
     """
     k, events = recording.channels, set()
     own = [[outlier for outlier in found if outlier.channels == (j,)] for j in range(k)]
-    limit = stats.norm.isf(FINDING_LEVEL / (2 * EVENT_LAGS * k**2))
+    limit = stats.norm.isf(FINDING_LEVEL / (2 * SCREENING_LAGS * k**2))
     if max(map(len, own)) < limit**2:
         return set()
     changes = {
-        trial: np.pad(np.diff(rows, axis=0, prepend=np.nan), ((0, EVENT_LAGS), (0, 0)))
+        trial: np.pad(np.diff(rows, axis=0, prepend=np.nan), ((0, SCREENING_LAGS), (0, 0)))
         for trials, group in recording.by_length()
         for trial, rows in zip(trials, group, strict=True)
     }
     for channel, spikes in enumerate(own):
         if spikes:
-            after = np.array([changes[s.trial][s.row : s.row + EVENT_LAGS + 1] for s in spikes])
+            after = np.array([changes[s.trial][s.row : s.row + SCREENING_LAGS + 1] for s in spikes])
             answers = np.nan_to_num(after[:, 1:] * np.sign(after[:, :1, [channel]]))
             scores = answers.sum(axis=0) / np.sqrt((answers**2).sum(axis=0) + 1e-300)
             if (np.delete(np.abs(scores), channel, axis=1) > limit).any():
-                events |= {(s.trial, s.row + lag) for s in spikes for lag in range(EVENT_LAGS + 1)}
+                events |= {
+                    (s.trial, s.row + lag) for s in spikes for lag in range(SCREENING_LAGS + 1)
+                }
     return events
 
 
@@ -130,7 +133,7 @@ def _scan(recording: Recording, whitener: Whitener) -> Iterator[Outlier]:
                         row = int(start + offset)
                         # At a trial's end the two explanations are the same.
                         at_end = not 2 <= row < rows.shape[1] - 2
-                        is_fault = margin > (-SPIKE_EVIDENCE if at_end else SPIKE_EVIDENCE)
+                        is_fault = margin > (-_SPIKE_EVIDENCE if at_end else _SPIKE_EVIDENCE)
                         kind = SPIKE if is_fault else SHOCK
                         yield Outlier(trials[position], row, hit, size, kind, int(is_fault))
 
@@ -163,7 +166,7 @@ def _explain(
     slopes = whitener.influence(start, start + length) * seen.repeat(channels)[:, None]
     slopes = slopes.reshape(-1, length, channels)
     found, left = _one_by_one(errors, slopes.transpose(1, 0, 2), allowed, threshold)
-    if not found or (len(found) == 1 and found[0].margin > SPIKE_EVIDENCE):
+    if not found or (len(found) == 1 and found[0].margin > _SPIKE_EVIDENCE):
         return found
     # Faults that lie close together disturb the same errors, and singly each can pass for a shock.
     distances = np.abs(np.arange(length)[:, None] - [each.row for each in found]).min(axis=1)
@@ -173,8 +176,8 @@ def _explain(
     burst, cost = _as_burst(errors, slopes, near, threshold)
     squares = (errors**2).sum(axis=1)
     as_shocks = np.where(allowed, np.minimum(squares, threshold), squares).sum()
-    lead = SPIKE_EVIDENCE if any(each.margin <= 0 for each in found) else 0
-    is_better = cost + lead < left + threshold * len(found) and cost + SPIKE_EVIDENCE < as_shocks
+    lead = _SPIKE_EVIDENCE if any(each.margin <= 0 for each in found) else 0
+    is_better = cost + lead < left + threshold * len(found) and cost + _SPIKE_EVIDENCE < as_shocks
     return burst if is_better else found
 
 
@@ -185,7 +188,7 @@ def _one_by_one(
     (length, channels), errors, allowed = errors.shape, errors.copy(), allowed.copy()
     covs = np.linalg.inv(slopes.swapaxes(1, 2) @ slopes + 1e-12 * np.eye(channels))
     found = []
-    for _ in range(MOST_IN_A_CLUSTER):
+    for _ in range(LONGEST_BURST):
         pulls = errors.ravel() @ slopes
         sizes = np.einsum("tij,tj->ti", covs, pulls)
         as_fault, as_shock = (pulls * sizes).sum(axis=1), (errors**2).sum(axis=1)

@@ -23,13 +23,11 @@ from smkem._constants import (
     FINDING_LEVEL,
     LEAST_PERSISTENCE,
     MANY_TRIALS,
-    MOST_BREAKS,
     MOST_UNIT_ROOT_ROWS,
     ROWS_PER_COEFFICIENT,
     SCHWERT_LAGS,
+    SCREENING_LAGS,
     SHIFT_PER_BREAK,
-    UNIT_ROOT_LAGS,
-    UNIT_ROOT_ROWS_PER_SLOPE,
     WANDERING_SHARE,
 )
 from smkem._likelihood.recording import Calendar, Recording, Segment
@@ -132,9 +130,7 @@ def find_course(series: Series, trends: tuple[bool, ...], seeks_breaks: bool) ->
     courses = []
     for has_trend in trends:
         course = Course(has_trend)
-        while seeks_breaks and len(course.breaks) < MOST_BREAKS:
-            if (tick := _next_break(with_course(course), course)) is None:
-                break
+        while seeks_breaks and (tick := _next_break(with_course(course), course)) is not None:
             course = Course(has_trend, tuple(sorted([*course.breaks, tick])))
         courses.append(course)
 
@@ -279,7 +275,7 @@ def _rank_pvalue(values: FloatArray, regression: str, shift: float = 0.0) -> flo
     otherwise smaller. statsmodels' `coint_johansen` has the lower limits that hold with a drift.
     """
     channels = values.shape[1]
-    longest = min(UNIT_ROOT_LAGS, len(values) // (UNIT_ROOT_ROWS_PER_SLOPE * channels))
+    longest = min(SCREENING_LAGS, len(values) // (ROWS_PER_COEFFICIENT * channels))
     if longest < 2 or not np.ptp(values, axis=0).all():
         return 1.0
     values = (values - values.mean(axis=0)) / values.std(axis=0)

@@ -12,7 +12,7 @@ from scipy import fft
 from scipy.signal.windows import tukey
 
 from smkem._components.structure import Parameters
-from smkem._constants import BLOCK_TAPER, CYCLES_PER_BLOCK, FEWEST_BLOCKS
+from smkem._constants import CYCLES_PER_BLOCK, MANY_TRIALS, TAPER_RISE
 from smkem._estimation.differences import jacobian
 from smkem._inference.fitted import Fitted, invert_information
 from smkem._likelihood.information import adjoint, spectral_gradient, total_density
@@ -191,7 +191,7 @@ def _spectral_outer_product(likelihood: SpectralLikelihood, parameters: Paramete
             continue
         sinusoids = frequencies.regressors(length)
         rest = group - sinusoids @ (np.linalg.pinv(sinusoids, 1e-6) @ group)
-        taper = tukey(length + 2, BLOCK_TAPER)[1:-1]
+        taper = tukey(length + 2, 2 * TAPER_RISE)[1:-1]
         spectra = sample.spectra(parameters, fft.rfftfreq(length)[used])
         values, vectors = np.linalg.eigh(total_density(spectra))
         whiten = (vectors / np.sqrt(values)[:, None]) @ adjoint(vectors)
@@ -219,9 +219,9 @@ def _spectral_outer_product(likelihood: SpectralLikelihood, parameters: Paramete
         products += scores.T @ scores
         counted += 2 * count * used.sum() * weight
         all_blocks += count * blocks
-    if all_blocks < FEWEST_BLOCKS:
+    if all_blocks < MANY_TRIALS:
         raise ValueError(
-            f"Robust standard errors need {FEWEST_BLOCKS} blocks of time that each hold several "
+            f"Robust standard errors need {MANY_TRIALS} blocks of time that each hold several "
             f"cycles of the band, and the data have {all_blocks}. Use cov_type='approx'."
         )
     return np.asarray(products * sample.nobs / counted / recording.trial_weight**2)
