@@ -12,22 +12,15 @@ from smkem._inference.links import Effort, Sides, warn_about
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._model.answers import HypothesisTest
 from smkem._model.solution import Solution
+from smkem._process.measures import link_sides
 from smkem._types import Channels
 
 
 def sides_of(dataset: Dataset, caused: Channels | None, causing: Channels | None) -> Sides:
-    given = [
-        None if names is None else dataset.channel_positions(names, argument)
-        for names, argument in ((caused, "caused"), (causing, "causing"))
-    ]
-    named = [position for side in given for position in side or ()]
-    if len(set(named)) < len(named):
-        raise ValueError("A channel cannot be both caused and causing; name it on one side.")
-    rest = [position for position in range(len(dataset.names)) if position not in named]
-    sides = [rest if side is None else side for side in given]
-    if not all(sides) or not named:
+    if caused is None and causing is None:
         raise ValueError("caused and causing each need at least one channel.")
-    return sides
+    sources, targets = link_sides(dataset.names, causing, caused)
+    return [targets, sources]
 
 
 def _answer(outcome: Outcome, signif: float, method: str, title: str, null: str) -> HypothesisTest:

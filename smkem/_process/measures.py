@@ -380,7 +380,7 @@ def link_sides(
     sources = [] if causing is None else channel_positions(names, causing, "causing")
     targets = [] if caused is None else channel_positions(names, caused, "caused")
     if both := [names[position] for position in sources if position in targets]:
-        raise ValueError(f"{both} cannot be both causing and caused; name each on one side only.")
+        raise ValueError(f"{both} cannot be both caused and causing; name each on one side only.")
     rest = [position for position in range(len(names)) if position not in sources + targets]
     if not (rest or (sources and targets)):
         raise ValueError("causing and caused each need a channel, but one of them names them all.")

@@ -215,7 +215,7 @@ def test_one_side_of_a_link_defaults_to_the_remaining_channels():
         ({"periods": [0]}, "at least 2"),
         ({"freqs": [0.1], "periods": [4]}, "not both"),
         ({"causing": "z"}, "causing names 'z'"),
-        ({"causing": "a", "caused": ["a", "b"]}, "both causing and caused"),
+        ({"causing": "a", "caused": ["a", "b"]}, "both caused and causing"),
         ({"caused": ["a", "b", "c"]}, "names them all"),
         ({"caused": []}, "at least one"),
     ],

@@ -82,10 +82,7 @@ def _sandwich(setup: Setup, params: FloatArray, fitted: Fitted, usual: FloatArra
         filling = setup.recording.distinct_share * scores.T @ scores
     if fitted.problem.penalty is not None:
         filling += np.diag(fitted.problem.penalty.curvature(fitted.theta))
-    known = fitted.problem.free & np.isfinite(usual.diagonal())
-    both, result = np.ix_(known, known), usual.copy()
-    result[both] = usual[both] @ filling[both] @ usual[both]
-    return result
+    return _around(filling, usual, fitted.problem.free & np.isfinite(usual.diagonal()))
 
 
 def _clustered(setup: Setup, params: FloatArray, usual: FloatArray) -> FloatArray:
@@ -94,10 +91,13 @@ def _clustered(setup: Setup, params: FloatArray, usual: FloatArray) -> FloatArra
     if len(lengths) < 2:
         raise ValueError("cov_type='cluster' needs several trials or units, and there is one.")
     scores = np.add.reduceat(score_obs(setup, params), np.cumsum([0, *lengths[:-1]]))
-    known = np.isfinite(usual.diagonal())
+    filling = len(lengths) * np.atleast_2d(np.cov(scores.T))
+    return _around(filling, usual, np.isfinite(usual.diagonal()))
+
+
+def _around(filling: FloatArray, usual: FloatArray, known: BoolArray) -> FloatArray:
     both, result = np.ix_(known, known), usual.copy()
-    spread = len(lengths) * np.atleast_2d(np.cov(scores[:, known].T))
-    result[both] = usual[both] @ spread @ usual[both]
+    result[both] = usual[both] @ filling[both] @ usual[both]
     return result
 
 

@@ -187,13 +187,6 @@ class StatsmodelsResults(MLEResults):
         return self._solution.by_parameter(np.sqrt(self._solution.default_covariance.diagonal()))
 
     @property
-    def zvalues(self) -> Any:
-        """The parameters over their standard errors."""
-        return self._solution.by_parameter(self._solution.params / np.asarray(self.bse))
-
-    tvalues = zvalues
-
-    @property
     def pvalues(self) -> Any:
         """Two-sided p-values of `zvalues`."""
         return self._solution.by_parameter(2 * stats.norm.sf(np.abs(np.asarray(self.zvalues))))
