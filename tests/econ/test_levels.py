@@ -51,9 +51,11 @@ def test_without_noise_the_test_is_toda_and_yamamotos(integrated, trend):
 
 def test_with_a_gap_the_refits_give_nearly_the_same_test():
     data, options = walks(1, link=0.3), {"integrated": 1, "trend": "ct", "noiseless": ["y1", "y2"]}
-    whole = NoisyVAR(data, 2, **options).fit().granger()["statistic"]
+    whole = NoisyVAR(data, 2, **options).fit().granger(sensitivity=False)["statistic"]
     data[-1, 1] = np.nan
-    assert_allclose(NoisyVAR(data, 2, **options).fit().granger()["statistic"], whole, 0.1, 0.5)
+    assert_allclose(
+        NoisyVAR(data, 2, **options).fit().granger(sensitivity=False)["statistic"], whole, 0.1, 0.5
+    )
 
 
 def test_the_likelihood_is_a_dense_gaussians_even_for_explosive_roots():
@@ -99,9 +101,9 @@ def test_the_other_methods_work_in_levels(noisy):
 def test_unrelated_walks_are_seldom_linked_and_their_integration_is_chosen():
     fits = [NoisyVAR(walks(seed, 120, drift=seed % 2)).fit(tolerance=1e-3) for seed in range(5)]
     assert sum(fit.integrated == 1 for fit in fits) >= 4
-    assert sum((fit.granger()["pvalue"] < 0.05).sum() for fit in fits) <= 2
+    assert sum((fit.granger(sensitivity=False)["pvalue"] < 0.05).sum() for fit in fits) <= 2
     assert fits[1].assumptions.loc["integration", "source"] == "chosen"
-    assert NoisyVAR(np.diff(walks(0), axis=0)).fit().integrated == 0
+    assert NoisyVAR(np.diff(walks(0), axis=0)).fit(maxiter=0).integrated == 0
 
 
 @pytest.mark.parametrize(

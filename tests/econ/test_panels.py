@@ -109,7 +109,7 @@ def test_tests_by_unit_are_regressions_and_their_mean_is_dumitrescu_and_hurlins(
     n, t, k, wald = 12, 38, 2, 2 * np.mean([test.fvalue for test in tests])
     factor = np.sqrt(n / (2 * k) * (t - 2 * k - 5) / (t - k - 3))
     expected = factor * ((t - 2 * k - 3) / (t - 2 * k - 1) * wald - k)
-    assert results.granger()["statistic"]["y", "x"] == pytest.approx(expected)
+    assert results.granger(sensitivity=False)["statistic"]["y", "x"] == pytest.approx(expected)
     assert results.test_causality("x", "y").test_statistic == pytest.approx(expected)
     assert "Dumitrescu-Hurlin" in str(results.granger_summary())
 
@@ -117,7 +117,9 @@ def test_tests_by_unit_are_regressions_and_their_mean_is_dumitrescu_and_hurlins(
 def test_the_default_tests_by_unit_where_units_differ_and_keeps_its_level():
     rng = np.random.default_rng(4)
     frames = [long_frame(differing_units(rng)) for _ in range(12)]
-    tables = [NoisyVAR(frame, max_noise=0, **KEYS).fit().granger() for frame in frames]
+    tables = [
+        NoisyVAR(frame, max_noise=0, **KEYS).fit().granger(sensitivity=False) for frame in frames
+    ]
     found = sum(table["pvalue"] < 0.05 for table in tables)
     assert found["y", "x"] == 12
     assert found["x", "y"] <= 3

@@ -60,7 +60,10 @@ def test_they_are_saved_and_cloned(data, fits, tmp_path):
     own.save(tmp_path / "fit.npz")
     loaded = NoisyVARResults.load(tmp_path / "fit.npz")
     assert_allclose(loaded.forecast(5), own.forecast(5))
-    assert_allclose(loaded.granger()["plain_pvalue"], own.granger()["plain_pvalue"])
+    assert_allclose(
+        loaded.granger(sensitivity=False)["plain_pvalue"],
+        own.granger(sensitivity=False)["plain_pvalue"],
+    )
     own.save(tmp_path / "light.npz", remove_data=True)
     assert NoisyVARResults.load(tmp_path / "light.npz").apply(data).llf == own.apply(data).llf
     assert "beta.shift1995Q2.x" in own.model.clone(data, order=2).param_names

@@ -75,14 +75,18 @@ def test_saved_results_keep_their_noise_at_zero_and_their_check(default):
     default.save(file := io.BytesIO())
     loaded = smkem.NoisyVARResults.load(io.BytesIO(file.getvalue()))
     assert loaded.assumptions.equals(default.assumptions)
-    assert loaded.granger()["verdict"].equals(default.granger()["verdict"])
+    assert loaded.granger(sensitivity=False)["verdict"].equals(
+        default.granger(sensitivity=False)["verdict"]
+    )
 
 
 def test_noise_that_cannot_be_seen_seldom_makes_a_link():
     # With so little memory, the second channel is simply the better measure of the first's past.
     system = NoisyVARProcess(0.35 * np.eye(2), [[1, 0.8], [0.8, 1]], [1, 0])
     fits = [NoisyVAR(system.simulate(1500, rng=seed), 1).fit() for seed in range(10)]
-    rows = [fit.granger().loc["y2", "y1"] for fit in fits if not fit.noise_cov.any()]
+    rows = [
+        fit.granger(sensitivity=False).loc["y2", "y1"] for fit in fits if not fit.noise_cov.any()
+    ]
     assert len(rows) >= 5
     assert all(row["plain_pvalue"] < 0.01 for row in rows)
     assert sum(row["verdict"] == "inconclusive" for row in rows) >= len(rows) - 2

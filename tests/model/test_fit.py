@@ -62,7 +62,7 @@ def test_marss_guide_figures(data_dir):
 
 
 def test_gas_drives_co2_and_not_the_reverse(data_dir):
-    table = NoisyVAR(pd.read_csv(data_dir / "gas_furnace.csv")).fit().granger()
+    table = NoisyVAR(pd.read_csv(data_dir / "gas_furnace.csv")).fit().granger(sensitivity=False)
     assert table.loc[("gas", "co2"), "pvalue"] < 1e-4
     assert table.loc[("co2", "gas"), "pvalue"] > 0.05
 

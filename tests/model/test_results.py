@@ -1,5 +1,6 @@
 """The statsmodels face: every inherited method is right or refuses."""
 
+import doctest
 import inspect
 import io
 import json
@@ -311,3 +312,16 @@ def test_one_channel_has_a_summary_and_no_links(series):
     assert results.granger().empty
     assert "no links" in str(results.granger_summary())
     assert results.forecast(2).shape == (2,)
+
+
+def test_the_examples_of_the_base_classes_run():
+    """They go on from the example of the results' own docstring."""
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    first = finder.find(NoisyVARResults)[0]
+    runner.run(first, clear_globs=False)
+    for base in NoisyVARResults.__bases__:
+        if issubclass(base, MLEResults):
+            for test in finder.find(base, globs=first.globs):
+                runner.run(test)
+    plt.close("all")
+    assert (runner.failures, runner.tries > len(first.examples)) == (0, True)

@@ -196,7 +196,9 @@ def test_spectra_end_with_the_band():
     for table in (*tables, bands.upper, results.plain_process.granger_spectrum()):
         assert table.notna().all(axis=1).tolist() == [5 <= f <= 60 for f in table.index]
     # The band is 55 of the 100 Hz up to the Nyquist frequency.
-    assert_allclose(results.granger()["gc"], 0.55 * results.band_granger((5, 60)), rtol=1e-4)
+    assert_allclose(
+        results.granger(sensitivity=False)["gc"], 0.55 * results.band_granger((5, 60)), rtol=1e-4
+    )
     assert "spectral" in str(results.summary())
     assert all(ax.get_xlim()[1] == pytest.approx(60) for ax in results.plot_noise().axes)
     with pytest.raises(ValueError, match="within the fitted band"):
@@ -270,7 +272,7 @@ def test_spikes_that_drive_another_channel_are_events():
     results = NoisyVAR(values).fit()
     assert set(results.outliers["kind"]) == {"event"}
     assert not results.outliers["masked"].any()
-    assert results.granger()["pvalue"]["y1", "y2"] < 0.001
+    assert results.granger(sensitivity=False)["pvalue"]["y1", "y2"] < 0.001
 
 
 def test_trial_effects_are_a_diffuse_mean():
@@ -317,7 +319,7 @@ def test_what_mne_knows_is_used():
         NoisyVAR(mne.make_fixed_length_epochs(raw, 1, overlap=overlap, verbose="error"), 2).fit()
         for overlap in (0, 0.75)
     )
-    statistics = [fit.granger()["statistic"][REAL] for fit in (apart, overlapping)]
+    statistics = [fit.granger(sensitivity=False)["statistic"][REAL] for fit in (apart, overlapping)]
     assert statistics[1] == pytest.approx(statistics[0], rel=0.15)
     assert_allclose(overlapping.bse[2:], apart.bse[2:], rtol=0.15)
     epochs = mne.EpochsArray(
@@ -345,7 +347,10 @@ def test_detrended_epochs_and_stated_mains_are_allowed_for():
     results = NoisyVAR(epochs).fit()
     assert results.assumptions.loc["trial effects", "used"] == "a line for each trial"
     assert "line at 60" in results.assumptions.loc["noise", "used"]
-    assert (results.granger()["pvalue"] < 0.01).to_dict() == {ABSENT: False, REAL: True}
+    assert (results.granger(sensitivity=False)["pvalue"] < 0.01).to_dict() == {
+        ABSENT: False,
+        REAL: True,
+    }
 
 
 def test_mixing_alone_is_no_link_but_hides_none():

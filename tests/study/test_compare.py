@@ -154,8 +154,8 @@ def test_exchanging_trials_finds_a_halved_link_whatever_the_means(data, fit):
         smkem.compare(a, fit(data["halved"].loc[:9], trend="ct"), kind="permutation")
 
 
-def test_exchanges_agree_with_the_standard_errors_and_repeat(data, fit):
-    a, b = (fit(data["quiet"].loc[rows], noise=[]) for rows in (slice(0, 14), slice(15, 29)))
+def test_exchanges_agree_with_the_standard_errors_and_repeat(system, fit):
+    a, b = (fit(system().simulate(25, 40, rng=seed), noise=[]) for seed in range(2))
     table = smkem.compare(a, b, kind="permutation", permutations=99, rng=0).table
     # Three standard errors of a p-value from 99 draws are at most 0.15.
     np.testing.assert_allclose(table["pvalue"], smkem.compare(a, b).table["pvalue"], atol=0.15)

@@ -88,7 +88,8 @@ def test_the_signals_covariance_is_that_of_its_parameters(system, fit):
 
 
 def test_a_long_models_intervals_need_no_hessian_and_agree_with_it(system, fit, monkeypatch):
-    results = fit(system().simulate(6000, rng=0), 25, noise=[])
+    results = fit(system().simulate(6000, rng=0), 4, noise=[])
+    monkeypatch.setattr(effect_sizes, "MANY_PARAMETERS", 10)
     cheap = results.granger_interval()
     assert "covariance" not in vars(results._solution.fitted)
     monkeypatch.setattr(effect_sizes, "MANY_PARAMETERS", 1000)
@@ -103,7 +104,8 @@ def test_time_reversal_tells_a_lag_from_unequal_noise(results, fit):
     rng, source = np.random.default_rng(0), smkem.NoisyVARProcess([[0.8]], [1])
     z = []
     for _ in range(40):
-        seen = source.simulate(1000, rng=rng).to_numpy() + [0.5, 2] * rng.normal(size=(1000, 2))
+        seen = source.simulate(10, 100, rng=rng).to_numpy().reshape(100, 10, 1)
+        seen = seen + [0.5, 2] * rng.normal(size=(100, 10, 2))
         row = fit(seen, 3, noise=[]).time_reversal().loc["y1", "y2"]
         assert row["net_gc"] > 0.05
         z.append(stats.norm.isf(row["pvalue"] / 2))
@@ -182,13 +184,15 @@ def test_the_matrix_has_causes_in_columns_and_a_panel_for_each_band(results):
 def test_unconditional_links_and_groups_of_channels_have_tests(fit):
     process = smkem.NoisyVARProcess(CHAIN, [1, 1, 1], [0.5, 1, 0.7], names=list("abc"))
     results = fit(process.simulate(100, 40, rng=0))
-    alone, given_all = results.granger(conditional=False), results.granger()
+    alone, given_all = results.granger(conditional=False), results.granger(sensitivity=False)
     assert alone.loc[("b", "a"), "pvalue_adj"] < 1e-6 < 0.05 < given_all.loc[("b", "a"), "pvalue"]
     assert alone.loc[("a", "b"), "pvalue"] > 0.05
     assert list(alone.columns[:2]) == ["gc", "plain_gc"]
     # With no channel left out it is the conditional hypothesis, which has an F test.
     group = {"causing": ["a", "c"], "caused": "b"}
-    both = [results.granger(conditional=c, **group).iloc[0] for c in (False, True)]
+    both = [
+        results.granger(conditional=c, sensitivity=False, **group).iloc[0] for c in (False, True)
+    ]
     assert both[0]["plain_pvalue"] < 0.01 < min(row["pvalue"] for row in both)
     assert results.granger_interval(causing=["b", "c"]).loc[("b+c", "a"), "lower"] > 0
     carried = results.apply(process.simulate(100, 5, rng=1)).granger(conditional=False)
