@@ -305,6 +305,26 @@ class StatsmodelsModel(MLEModel):
         scores = covariance.score_obs(self._setup, values)
         return np.asarray((scores * self._chain(params, transformed))[:, self._shown(params)])
 
+    def opg_information_matrix(
+        self,
+        params: ArrayLike,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        **kwargs: Any,
+    ) -> FloatArray:
+        """The outer product of `score_obs`, per observation.
+
+        Parameters
+        ----------
+        params : array_like
+            In the order of `param_names`.
+        transformed : bool
+            False if they are the optimiser's, as from `untransform_params`.
+        includes_fixed : bool
+            Whether they include any that `fix_params` holds.
+        """
+        return -self.hessian(params, transformed, includes_fixed, "opg", **kwargs)
+
     def observed_information_matrix(
         self,
         params: ArrayLike,
