@@ -1,9 +1,8 @@
 """Checked, labelled trials."""
 
-import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -26,7 +25,6 @@ from smkem._data.reading import (
 from smkem._data.steps import Step, first_tick, seasons_of
 from smkem._data.times import TimeGrid
 from smkem._data.values import Values, chunks, numbered, read_only, spread
-from smkem._notes import Note
 from smkem._types import Channels, FloatArray
 
 
@@ -106,15 +104,6 @@ class Dataset:
             [np.diff(np.flatnonzero(~np.isnan(t[:, channel]))) for t in self.trials]
         )
         return (int(gaps.min()), not (gaps % gaps.min()).any()) if len(gaps) else (1, False)
-
-    def worded(self, message: str) -> str:
-        """A message about a panel speaks of units."""
-        if not self.is_panel:
-            return message
-        of_units = partial(re.sub, r"(?<!')\btrial(?=s?\b(?!=))", "unit")
-        if isinstance(message, Note):
-            return Note(of_units(message.template), *message.remedies, **message.figures)
-        return of_units(message)
 
     @property
     def passband(self) -> tuple[float, float] | None:

@@ -6,6 +6,7 @@ more. Without noise it would be a Kronecker product, and that is their precondit
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -70,15 +71,11 @@ class ImplicitCurvature:
         """Takes a gradient to the step of the ``free`` parameters."""
         precondition = self._preconditioner(free, damping)
 
-        def solve(gradient: FloatArray) -> FloatArray:
-            def bend(move: FloatArray) -> FloatArray:
-                return (self.times(move) + damping * move) * free
+        def bend(move: FloatArray) -> FloatArray:
+            return (self.times(move) + damping * move) * free
 
-            return _conjugate_gradients(bend, precondition, gradient[None] * free, _STEP_TOLERANCE)[
-                0
-            ]
-
-        return solve
+        solve = partial(_conjugate_gradients, bend, precondition, tolerance=_STEP_TOLERANCE)
+        return lambda gradient: solve(gradient[None] * free)[0]
 
     def draws(self, count: int, rng: np.random.Generator) -> FloatArray:
         """From the normal law whose precision this is: the solutions for random scores."""

@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from smkem._components.signal import Signal, Table, delays
 from smkem._components.structure import Parameters, Part
 from smkem._types import ComplexArray, FloatArray, IntArray
 
 
-def adjoint(matrices: ComplexArray) -> ComplexArray:
+def adjoint(matrices: NDArray[Any]) -> ComplexArray:
     return matrices.conj().swapaxes(-1, -2)
 
 

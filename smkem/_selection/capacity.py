@@ -45,7 +45,7 @@ def order_problem(structure: Structure, recording: Recording) -> str | None:
         return too_large
     if max(recording.lengths) <= order + 1:
         return (
-            f"There are too few points for order {order}: the longest trial has "
+            f"There are too few points for order {order}: the longest series has "
             f"{max(recording.lengths)}, and at least {order + 2} are needed. Lower the order."
         )
     # Each channel's equation, its covariances and its noise, with a few values to spare.
@@ -60,14 +60,14 @@ def order_problem(structure: Structure, recording: Recording) -> str | None:
         return (
             f"There are too few points for order {order} with {channels} channel(s): "
             f"{structure.names[channel]!r} has {recording.observed[channel]} observations, and "
-            f"{needed} are needed beyond each trial's first {order}. Lower the order, drop "
+            f"{needed} are needed beyond the first {order} of each series. Lower the order, drop "
             "channels, or bring more data."
         )
     if channels**2 * order > MAX_EXACT_PARAMETERS and not covers_data(Segments.of(recording)):
         return (
             f"The model is too large for these data: {channels} channels at order {order} make "
             f"{channels**2 * order} coefficients. More than {MAX_EXACT_PARAMETERS} need the "
-            "spectral likelihood, which takes longer trials and few gaps. Reduce the channels or "
+            "spectral likelihood, which takes longer series and few gaps. Reduce the channels or "
             "the order."
         )
     return None

@@ -8,8 +8,6 @@ from scipy import fft, optimize, stats
 from smkem._constants import (
     FINDING_LEVEL,
     KEPT_PHASE,
-    LAGS_OF_PHASE,
-    LINE_SEARCH_LENGTH,
     MOST_LINES,
     RESOLVING_LENGTH,
     STRONG_LINE,
@@ -20,6 +18,10 @@ from smkem._selection.welch import Welch
 from smkem._types import FloatArray
 
 _PIECES_TO_REFINE = 1 << 17
+# Segments much longer than those that resolve a line would spread one that wanders.
+_SEARCH_LENGTH = 2 * RESOLVING_LENGTH
+# The phase is compared at a short lag for a wandering line, and at a long one for a weak line.
+_LAGS_OF_PHASE = RESOLVING_LENGTH // 8, RESOLVING_LENGTH // 2
 
 
 class Sinusoid(NamedTuple):
@@ -31,7 +33,7 @@ class Sinusoid(NamedTuple):
 
 def find_lines(segments: Segments) -> list[Sinusoid]:
     """The most prominent first."""
-    welch = Welch.of(segments, LINE_SEARCH_LENGTH)
+    welch = Welch.of(segments, _SEARCH_LENGTH)
     background = welch.background(max(6, welch.length // 64))
     ratios = welch.power / background
     limit = stats.gamma.isf(FINDING_LEVEL / ratios.size, welch.count) / welch.count
@@ -42,30 +44,22 @@ def find_lines(segments: Segments) -> list[Sinusoid]:
     lines: list[Sinusoid] = []
     for index in np.argsort(-ratios.max(axis=1))[: 8 * MOST_LINES]:
         channel, near = int(np.argmax(ratios[index])), welch.freqs[index]
-        is_new = all(
-            abs(near - line) > max(3 / welch.length, sidebands) for line, sidebands in lines
-        )
-        if (
-            ratios[index, channel] < 1.2 * limit
-            or index < max(2, welch.length // 100)
-            or not is_new
-        ):
-            continue
-        if sharpness[index, channel] < limit:
+        is_new = all(abs(near - line) > max(3 / welch.length, reach) for line, reach in lines)
+        is_peak = ratios[index, channel] >= 1.2 * limit and sharpness[index, channel] >= limit
+        if not (is_new and is_peak and index >= max(2, welch.length // 100)):
             continue
         frequency = _peak(lagged[:, channel], near, 1 / welch.length)
         # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
         is_clear = is_resolved or ratios[index, channel] > UNMISTAKABLE_LINE
         level = (background if is_clear else welch.power)[index, channel]
-        edges = {min(welch.length // 2, edge) for edge in LAGS_OF_PHASE}
+        edges = {min(welch.length // 2, edge) for edge in _LAGS_OF_PHASE}
         if any(
             _keeps_phase(lagged[:, channel], frequency, edge, level, welch.count) for edge in edges
         ):
             frequency = _refined(segments, channel, frequency, 0.5 / welch.length)
             is_strong = ratios[index, channel] > STRONG_LINE
-            lines.append(
-                Sinusoid(frequency, _sidebands(welch, index, channel) if is_strong else 0.0)
-            )
+            sidebands = _sidebands(welch, index, channel) if is_strong else 0.0
+            lines.append(Sinusoid(frequency, sidebands))
     return lines[:MOST_LINES]
 
 
@@ -142,7 +136,7 @@ def _keeps_phase(
 
 def _refined(segments: Segments, channel: int, near: float, reach: float) -> float:
     """Least squares takes a line out of long segments only if its frequency is that exact."""
-    if segments.typical_length <= LINE_SEARCH_LENGTH:
+    if segments.typical_length <= _SEARCH_LENGTH:
         return near
     group = max(segments.read(segments.typical_length)[0], key=np.size)
     pieces = group[: max(_PIECES_TO_REFINE // group.shape[1], 1), :, [channel]]

@@ -131,10 +131,10 @@ def test_the_blocks_have_the_stated_spectrum(name):
 
 @every_sum
 @pytest.mark.parametrize("lengths", [(60,) * 5, (1500,)], ids=["short", "long"])
-def test_the_spectral_score_and_information_equal_differences(name, lengths, monkeypatch):
+def test_the_spectral_score_and_information_equal_differences(name, lengths):
     _, model, params = setting(name, lengths, gaps=0)
     sample, parameters = model._setup.spectral.sample_for(), model._setup.parameters(params)
-    structure, seen = parameters.structure, sample.periodogram
+    structure = parameters.structure
     ends = [
         [structure.at(parameters.theta + sign * step) for sign in (1, -1)]
         for step in 1e-5 * np.eye(structure.size)
@@ -143,17 +143,18 @@ def test_the_spectral_score_and_information_equal_differences(name, lengths, mon
     numeric = [(sample.evaluate(a).loglike - sample.evaluate(b).loglike) / 2e-5 for a, b in ends]
     assert_allclose(evaluation.gradient, numeric, atol=1e-6 * np.abs(numeric).max())
 
+    spectra, weights = sample.for_information(evaluation)
+
     def density(at):
-        return sample.spectra(at).density
+        return sample.spectra(at, spectra.freqs).density
 
     slopes = regular_inverse(density(parameters)) @ [
         (density(a) - density(b)) / 2e-5 for a, b in ends
     ]
-    expected = np.einsum("f,afij,bfji->ab", seen.weights @ seen.even, slopes, slopes, optimize=True)
-    for few_channels in (0, 3):
-        monkeypatch.setattr("smkem._likelihood.information._FEW_CHANNELS", few_channels)
-        found = sample.information(evaluation)
-        assert_allclose(found, expected.real, atol=1e-6 * np.abs(expected).max())
+    expected = np.einsum("f,afij,bfji->ab", weights, slopes, slopes, optimize=True)
+    assert_allclose(
+        sample.information(evaluation), expected.real, atol=1e-6 * np.abs(expected).max()
+    )
 
 
 @every_sum
