@@ -36,11 +36,11 @@ SIGMA_WEIGHT = {False: 0.25, True: 1.25}
 """The weight of the innovations' log determinant, which keeps their covariance regular, by whether
 the prior is cautious: smooth noise could otherwise absorb a signal."""
 
-CROWDED_SIGMA_WEIGHT = 2.0
+CROWDED_SIGMA_WEIGHT = 3.0
 """What the default model adds to that for each unit of (channels - 2)² / rows. Chance spreads the
 eigenvalues of a wide covariance, and noise could then take all of the smallest."""
 
-CROWDED_PRECISION = 4.0
+CROWDED_PRECISION = 8.0
 """What it adds to the precision of each coefficient between channels, for each such unit. More
 channels need more shrinkage for the same fit (Bańbura, Giannone and Reichlin, 2010)."""
 
@@ -53,6 +53,10 @@ vanishes, so a fit that got there could never leave."""
 
 COLORED_WEIGHT = {False: 1.0, True: 2.5}
 """The weight of coloured noise's log standard deviation, by whether the prior is cautious."""
+
+ABSENT_LINK_WEIGHT = 0.004
+"""The cautious prior adds this to that weight, times (channels - 2) order². It offsets the prior of
+absent links, which would else drive the noise out of a large model, and leave indirect links in."""
 
 STEP_PRECISION = {False: 0.5, True: 0.25}
 """The precision of each step in a smooth spectrum's log level, by whether the prior is cautious."""
@@ -97,6 +101,10 @@ SCHWERT_LAGS = 12
 
 ROWS_PER_COEFFICIENT = 5
 """The fewest rows for each coefficient of an equation; with fewer, the criteria overfit."""
+
+PRIOR_PER_ROW = 12
+"""The most that (channels - 2) order³ may be for each row. The prior's precision on an equation grows
+so, and beyond this it would set the noise whatever the data say."""
 
 ROWS_PER_LAG = 2.5
 """The fewest rows of a trial for each lag, so that most of its rows have a full past."""
@@ -240,6 +248,9 @@ LONGEST_TAPER_RISE = 200
 FEWEST_CYCLES = 2.5
 """Slower waves than this many a segment hold drifts, and what is left of any high-pass filter."""
 
+ANCHOR_WEIGHT = 0.1
+"""Among many channels, the prior on the spectrum at zero is worth this share of the slowest bin."""
+
 LINE_BINS = 1.6
 """The Fourier frequencies left out on each side of a line, into which it leaks."""
 
@@ -264,9 +275,6 @@ LONG_TRIAL = 256
 MANY_GAPS = 5
 """Each masked spike costs the exact likelihood a pass of the smoother; this many make it slow."""
 
-MAX_EXACT_PARAMETERS = 6500
-"""With more coefficients than this only the spectral likelihood is fast enough."""
-
 LARGE_MODEL_PARAMETERS = 250
 """A model with more parameters is large: it gets fewer starts and rougher ascents, and its Wald
 tests take the Fisher information, not the Hessian."""
@@ -274,8 +282,9 @@ tests take the Fisher information, not the Hessian."""
 MANY_PARAMETERS = 100
 """Beyond this many, intervals take the Fisher information: a Hessian costs two scores for each."""
 
-DENSE_COVARIANCE = 6000
-"""Beyond this many parameters the tests take their covariance from draws, not from a matrix."""
+MATRIX_PARAMETERS = 6500
+"""With more parameters the information is too slow to form: the tests take their covariance from
+draws, which needs the spectral likelihood."""
 
 COVARIANCE_DRAWS = 100
 """That many draws beyond the order leave a link's quadratic approximation an error of 14%."""

@@ -23,6 +23,7 @@ import numpy as np
 from smkem._components.base import Component, Moments, Parameter, Penalty
 from smkem._components.roots import CovarianceRoot
 from smkem._constants import (
+    ABSENT_LINK_WEIGHT,
     CORRELATION_WEIGHT,
     CROWDED_PRECISION,
     CROWDED_SIGMA_WEIGHT,
@@ -162,6 +163,15 @@ class Signal(Component):
         return SIGMA_WEIGHT[self.cautious] + min(
             CROWDED_SIGMA_WEIGHT * self._crowding, self.rows / 10
         )
+
+    @property
+    def noise_weight(self) -> float:
+        """What is added to the weight of each noise's log standard deviation.
+
+        More noise inflates the chance coefficients of absent links, so their prior counts against it.
+        """
+        others = max(len(self.signal_names) - 2, 0) * self.cautious
+        return ABSENT_LINK_WEIGHT * others * self.order**2
 
     @property
     def _crowding(self) -> float:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas
 
-from smkem._constants import COVARIANCE_DRAWS, DENSE_COVARIANCE
+from smkem._constants import COVARIANCE_DRAWS, MATRIX_PARAMETERS
 from smkem._estimation.curvature import has_implicit_form, invert_in_place
 from smkem._estimation.implicit import ImplicitCurvature, Solver
 from smkem._estimation.objective import Objective, Point
@@ -85,7 +85,7 @@ Covariance = DenseCovariance | DrawnCovariance
 
 def covariance_at(objective: Objective, point: Point) -> Covariance:
     structure = objective.problem.structure
-    if structure.size > DENSE_COVARIANCE and has_implicit_form(objective):
+    if structure.size > MATRIX_PARAMETERS and has_implicit_form(objective):
         count = COVARIANCE_DRAWS + structure.order
         return DrawnCovariance(ImplicitCurvature(objective, point), count)
     return DenseCovariance.at(objective, point)

@@ -15,9 +15,6 @@ from smkem._types import FloatArray
 
 # Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-3
-# In a large model the last digits take most of the time, and this moves nothing by a seventh of
-# its standard error.
-_LARGE_TOLERANCE = 0.01
 _SAME_OPTIMUM = 0.05
 
 
@@ -104,7 +101,7 @@ def fit(
     """
     problem, structure = problem.under(likelihood), problem.structure
     if tolerance is None:
-        tolerance = TOLERANCE if problem.is_small else _LARGE_TOLERANCE
+        tolerance = max(TOLERANCE, problem.negligible_gain)
     standard = Starts(structure, likelihood) if starts is None else None
     first = list(starts or ())
     if standard is not None:

@@ -20,6 +20,8 @@ from smkem._types import BoolArray, FloatArray, IntArray
 # The log-likelihood's slope in the log of a variance is at most half of the observations. So with
 # this curvature for each observation, a share ends within 2% of where the quadratic begins.
 _BOUND_CURVATURE, BOUND_ONSET = 25.0, 0.98
+# With so much left to gain, a typical parameter is off by 0.6% of its standard error.
+_LEAST_GAIN, _GAIN_EACH = 0.01, 2e-5
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ class Problem:
     def is_small(self) -> bool:
         """Whether a curvature costs about as much as an evaluation, and a further start little."""
         return self.structure.size <= LARGE_MODEL_PARAMETERS
+
+    @property
+    def negligible_gain(self) -> float:
+        """In a large model the last digits, along flat ridges, would take nearly all the time."""
+        return 0.0 if self.is_small else max(_LEAST_GAIN, _GAIN_EACH * self.structure.size)
 
     def constrain(self, theta: FloatArray) -> FloatArray:
         return np.where(self.free, theta, self.fixed)

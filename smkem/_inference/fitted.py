@@ -30,7 +30,7 @@ class Optimum:
     @classmethod
     def near(cls, objective: Objective, theta: FloatArray) -> "Optimum":
         ascent = begin(objective, theta, em=False)
-        ascent.run(_TOLERANCE)
+        ascent.run(max(_TOLERANCE, objective.problem.negligible_gain))
         return cls(objective, ascent.point, covariance_at(objective, ascent.point))
 
     @cached_property
@@ -96,7 +96,8 @@ class Fitted:
     def optimum(self) -> Optimum:
         """The estimate, or where it leads if its fit stopped early."""
         point, covariance = self.point, self.posterior
-        if point.gradient @ covariance.times(point.gradient) > 4 * _TOLERANCE:
+        left = point.gradient @ covariance.times(point.gradient) / 2
+        if left > 2 * _TOLERANCE + 10 * self.problem.negligible_gain:
             return Optimum.near(self.objective, self.theta)
         return Optimum(self.objective, point, covariance)
 

@@ -138,7 +138,7 @@ def _restricted(full: Optimum, zeros: IntArray) -> Ascent:
 def _finished(ascent: Ascent, full: Optimum, restrictions: int) -> Ascent:
     tolerance, ascent.share = _PRECISION if ascent.objective.problem.is_small else _LARGE_PRECISION
     ascent.rival, ascent.margin = full.point.value, 5.0 + restrictions
-    ascent.run(restrictions * tolerance)
+    ascent.run(max(restrictions * tolerance, ascent.objective.problem.negligible_gain))
     return ascent
 
 

@@ -49,7 +49,8 @@ def with_noise(structure: Structure, components: list[Component]) -> Structure:
 
 def refitted(problem: Problem, fitted: Fitted, maxiter: int = MAXITER) -> Fitted:
     """A rough fit of another problem to the same data."""
-    estimate = fit(problem, fitted.likelihood, maxiter=maxiter, tolerance=_TOLERANCE, warm=True)
+    tolerance = max(_TOLERANCE, problem.negligible_gain)
+    estimate = fit(problem, fitted.likelihood, maxiter=maxiter, tolerance=tolerance, warm=True)
     return Fitted(estimate.problem, estimate.theta, fitted.likelihood)
 
 

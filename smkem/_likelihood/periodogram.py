@@ -9,10 +9,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from smkem._components.structure import Structure
 from smkem._constants import (
+    ANCHOR_WEIGHT,
     FEWEST_CYCLES,
     LINE_BINS,
     LINE_REACH,
@@ -105,6 +106,25 @@ class Periodogram:
         values, vectors = np.linalg.eigh((self.matrices - density) / root)
         rest = (vectors * np.maximum(values, 0.05)[:, None]) @ vectors.conj().swapaxes(1, 2)
         return replace(self, matrices=rest * root)
+
+    def anchored(self) -> "Periodogram":
+        """With a faint bin at frequency zero, level with the slowest that are seen.
+
+        Nothing else holds a fit below those, and among many channels chance then drives some root
+        to the unit circle. Two channels need none.
+        """
+        share = ANCHOR_WEIGHT * (1 - 2 / self.matrices.shape[1])
+        if share <= 0:
+            return self
+        return replace(
+            self,
+            freqs=np.append(0, self.freqs),
+            matrices=np.concatenate([self.matrices[None, :2].mean(axis=1).real, self.matrices]),
+            weights=np.append(share * self.weights[0], self.weights),
+            grid=np.append(0, self.grid),
+            even=linalg.block_diag(1, self.even),
+            odd=linalg.block_diag(0, self.odd),
+        )
 
     def on_grid(self, slope: ComplexArray) -> ComplexArray:
         """The adjoint of `expected`."""

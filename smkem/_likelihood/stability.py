@@ -79,20 +79,19 @@ def _slowest_roots(coefs: FloatArray, margin: float) -> tuple[ComplexArray, ...]
     return (left * (transition @ right)).sum(axis=0), left, right
 
 
-def stability_barrier(parameters: Parameters, margin: float) -> tuple[FloatArray, FloatArray]:
-    """``log(margin / distance)`` for each root that near the circle, and its slopes by ``theta``.
+def stability_barrier(parameters: Parameters, margin: float) -> tuple[float, FloatArray]:
+    """The sum of ``log(margin / distance)**2`` over roots that near the circle, and its gradient.
 
-    The likelihood loses the sum of their squares. Raises ``LinAlgError`` if the VAR is unstable.
+    Raises ``LinAlgError`` if the VAR is unstable.
     """
-    structure, coefs = parameters.structure, parameters.coefs
+    coefs, gradient = parameters.coefs, np.zeros(parameters.structure.size)
     if is_stable(coefs, 1 - margin):
-        return np.zeros(0), np.zeros((0, structure.size))
+        return 0.0, gradient
     if not is_stable(coefs, 1):
         raise np.linalg.LinAlgError("The VAR is unstable.")
     roots, left, right = _slowest_roots(coefs, margin)
     distance = np.maximum(1 - np.abs(roots), 1e-300)
-    weighted = left[: coefs.shape[1]] * roots.conj() / np.abs(roots) / distance
-    slopes = np.zeros((len(roots), structure.size))
-    outer = (weighted.T[:, :, None] * right.T[:, None]).real
-    slopes[:, structure.coef_part] = outer.reshape(len(roots), coefs.size)
-    return np.log(margin / distance), slopes
+    depth = np.log(margin / distance)
+    weighted = left[: coefs.shape[1]] * 2 * depth / distance * roots.conj() / np.abs(roots)
+    gradient[parameters.structure.coef_part] = (weighted @ right.T).real.ravel()
+    return float(depth @ depth), gradient

@@ -42,12 +42,12 @@ class SpectralSample:
         return Spectra.of(parameters, parts, self.periodogram.grid if freqs is None else freqs)
 
     def evaluate(self, parameters: Parameters, *, moments: bool = False) -> Evaluation:
-        depths, slopes = stability_barrier(parameters, ROOT_MARGIN * self.periodogram.grid[-1])
+        loss, push = stability_barrier(parameters, ROOT_MARGIN * self.periodogram.grid[-1])
         spectra = self.spectra(parameters)
         loglike, slope = self._compare(spectra.density)
-        gradient = spectra.gradient(slope) - 2 * depths @ slopes
-        barrier = np.sqrt(2 + 2 * depths)[:, None] * slopes
-        return Evaluation(parameters, loglike - float(depths @ depths), gradient, spectra, barrier)
+        # The barrier's curvature along its own slope, as if one root made it all.
+        bend = push[None] * np.sqrt((1 + loss**0.5) / (2 * loss)) if loss else None
+        return Evaluation(parameters, loglike - loss, spectra.gradient(slope) - push, spectra, bend)
 
     def _compare(self, density: ComplexArray) -> tuple[float, ComplexArray]:
         """The log-likelihood of a spectrum on the grid, and its derivative by that spectrum."""
@@ -103,8 +103,12 @@ class SpectralLikelihood:
     def periodogram(self) -> Periodogram:
         return periodogram(self.segments, self.frequencies)
 
+    @cached_property
+    def _anchored(self) -> Periodogram:
+        return self.periodogram.anchored()
+
     def sample_for(self, *estimates: Parameters, margin: int = 0) -> SpectralSample:
-        return SpectralSample(self.periodogram)
+        return SpectralSample(self._anchored)
 
     @property
     def factory(self) -> Callable[[Recording], "SpectralLikelihood"]:
