@@ -103,8 +103,8 @@ ROWS_PER_COEFFICIENT = 5
 """The fewest rows for each coefficient of an equation; with fewer, the criteria overfit."""
 
 PRIOR_PER_ROW = 12
-"""The most that (channels - 2) order³ may be for each row. The prior's precision on an equation grows
-so, and beyond this it would set the noise whatever the data say."""
+"""The most that (channels - 2) order³ may be for each row. The prior's precision on an equation
+grows so, and beyond this it would set the noise whatever the data say."""
 
 ROWS_PER_LAG = 2.5
 """The fewest rows of a trial for each lag, so that most of its rows have a full past."""
@@ -249,7 +249,7 @@ FEWEST_CYCLES = 2.5
 """Slower waves than this many a segment hold drifts, and what is left of any high-pass filter."""
 
 ANCHOR_WEIGHT = 0.1
-"""Among many channels, the prior on the spectrum at zero is worth this share of the slowest bin."""
+"""Among many channels, the prior on the spectrum at zero is worth this share of an average bin."""
 
 LINE_BINS = 1.6
 """The Fourier frequencies left out on each side of a line, into which it leaks."""
@@ -282,9 +282,16 @@ tests take the Fisher information, not the Hessian."""
 MANY_PARAMETERS = 100
 """Beyond this many, intervals take the Fisher information: a Hessian costs two scores for each."""
 
+FACTORED_PARAMETERS = 800
+"""Beyond this many, steps come from conjugate gradients, and standard errors from the
+information."""
+
 MATRIX_PARAMETERS = 6500
 """With more parameters the information is too slow to form: the tests take their covariance from
 draws, which needs the spectral likelihood."""
+
+MATRIX_COEFFICIENTS = 13_000
+"""With more coefficients a covariance of all parameters takes gigabytes, and is refused."""
 
 COVARIANCE_DRAWS = 100
 """That many draws beyond the order leave a link's quadratic approximation an error of 14%."""

@@ -168,7 +168,7 @@ class Signal(Component):
     def noise_weight(self) -> float:
         """What is added to the weight of each noise's log standard deviation.
 
-        More noise inflates the chance coefficients of absent links, so their prior counts against it.
+        Noise inflates the chance coefficients of absent links, so their prior counts against it.
         """
         others = max(len(self.signal_names) - 2, 0) * self.cautious
         return ABSENT_LINK_WEIGHT * others * self.order**2

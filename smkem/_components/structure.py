@@ -17,6 +17,7 @@ from smkem._components.base import Component, Parameter, check_blocks
 from smkem._components.indicators import IndicatedSignal
 from smkem._components.signal import Signal, by_lag, pulled_inside
 from smkem._components.white import White
+from smkem._constants import MATRIX_COEFFICIENTS
 from smkem._spectral import Blocks
 from smkem._spectral.blocks import summed
 from smkem._types import BoolArray, FloatArray, IntArray
@@ -142,6 +143,19 @@ class Structure:
             len(component.blocks(component.start(np.ones(len(component.names)))).transition)
             for component in self.others
         )
+
+    @property
+    def has_room_for_matrices(self) -> bool:
+        """Whether one over all pairs of parameters fits into memory."""
+        return self.signal.coefficients <= MATRIX_COEFFICIENTS
+
+    def check_room_for_matrices(self) -> None:
+        if not self.has_room_for_matrices:
+            raise ValueError(
+                f"This needs a matrix over all {self.size:,} parameters, which is too large beyond "
+                f"{MATRIX_COEFFICIENTS:,} coefficients. The default fit and granger() need none. "
+                "For the rest, use fewer channels or a lower order."
+            )
 
     def link_positions(
         self, caused: list[int], causing: list[int], lags: int | None = None

@@ -41,10 +41,8 @@ class Ascent:
     converged: bool = False
     inverse: Inverse | None = None
     left: float = 0.0  # the gain that was predicted when it converged
-    # The value of a rival model. Beyond a margin below it, a share of the distance is near enough.
-    rival: float = -np.inf
-    margin: float = 20.0
-    share: float = 0.005
+    # A gain that is too small to go on for, at a value of the objective.
+    slack: Callable[[float], float] = lambda value: 0.0
 
     def __post_init__(self) -> None:
         self.path.append(self.point.value)
@@ -55,7 +53,7 @@ class Ascent:
 
     @property
     def _slack(self) -> float:
-        return self.share * (self.rival - self.point.value - self.margin)
+        return self.slack(self.point.value)
 
     def move_to(self, point: Point) -> None:
         self.point = point
@@ -151,6 +149,8 @@ class Ascent:
         resolution = 2e-15 * (abs(self.point.value) + self.objective.sample.nobs)
         tolerance = max(tolerance, resolution)
         age, renew = 1, self.inverse is None
+        if not (renew or self.objective.problem.is_small or self.iterations):
+            age = -2 * self._patience  # an inverse that was handed over is cheaper than a new one
         while not self.converged:
             if renew:
                 self.inverse = curvature_at(self.objective, self.point).inverse()
@@ -168,8 +168,8 @@ class Ascent:
                 return
             following, step = self._line_search(direction, gain, resolution)
             if following is None:
-                self.converged = age == 0 and bool(gain < _NEGLIGIBLE_GAIN)
-                if age == 0:
+                self.converged = renew and bool(gain < _NEGLIGIBLE_GAIN)
+                if renew:
                     return
                 renew = True
                 continue

@@ -8,6 +8,7 @@ import numpy as np
 
 from smkem._components.colored import Colored
 from smkem._components.structure import Structure
+from smkem._constants import FEW_CHANNELS
 from smkem._likelihood.periodogram import Periodogram
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._types import FloatArray
@@ -25,6 +26,9 @@ def split_background(
     seen, theta = likelihood.periodogram, np.full(structure.size, np.nan)
     power = np.einsum("fii->fi", seen.matrices).real
     noise = np.zeros(power.shape)
+    if structure.channels > FEW_CHANNELS:  # most of a channel's power may then be shared
+        coherency = seen.matrices.real / np.sqrt(power[:, :, None] * power[:, None])
+        power = power / np.linalg.pinv(coherency.mean(axis=0), hermitian=True).diagonal()
     for component, span, positions in structure.parts:
         if isinstance(component, Colored):
             theta[span], noise[:, positions] = _envelope(component, seen.freqs, power[:, positions])

@@ -10,14 +10,12 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
+from smkem._constants import FACTORED_PARAMETERS
 from smkem._estimation.implicit import ImplicitCurvature, Solver
 from smkem._estimation.objective import Objective, Point
 from smkem._likelihood.recording import chunks
 from smkem._likelihood.whittle import SpectralSample
 from smkem._types import BoolArray, FloatArray
-
-# Beyond this many parameters, conjugate gradients are faster than a factorization.
-_DENSE_PARAMETERS = 800
 
 
 class Inverse(Protocol):
@@ -120,7 +118,7 @@ def has_implicit_form(objective: Objective) -> bool:
 def curvature_at(objective: Objective, point: Point) -> DenseCurvature | IterativeCurvature:
     """Fisher's, in whichever form is the cheaper to solve."""
     free = objective.problem.free
-    if free.sum() > _DENSE_PARAMETERS and has_implicit_form(objective):
+    if free.sum() > FACTORED_PARAMETERS and has_implicit_form(objective):
         return IterativeCurvature(ImplicitCurvature(objective, point))
     return DenseCurvature(objective.curvature(point)[free][:, free])
 

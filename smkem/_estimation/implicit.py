@@ -36,7 +36,7 @@ class ImplicitCurvature:
         self._prior = np.full(len(self.free), 1e-6)
         if problem.penalty is not None:
             self._prior += problem.penalty.curvature(point.theta)
-        spectra, weights = sample.for_information(point.evaluation)
+        spectra, weights = sample.coarse_spectra(point.evaluation)
         inverse = regular_inverse(spectra.density)
         self._weighted = (inverse * np.sqrt(weights)[:, None, None]).astype(np.complex64)
         self._spectra = spectra.in_single_precision()
@@ -135,7 +135,12 @@ def _conjugate_gradients(
         if not size > tolerance * first:
             break
         bent = np.array([*map(times, directions)])
-        inverse = np.linalg.inv(directions @ bent.T)
+        # Directions that single precision cannot tell from the others are left out.
+        gram = directions @ bent.T
+        unit = 1 / np.sqrt(gram.diagonal())[:, None]
+        values, vectors = np.linalg.eigh(unit * gram * unit.T)
+        root = unit * vectors[:, values > 1e-4] / np.sqrt(values[values > 1e-4])
+        inverse = root @ root.T
         lengths = residuals @ directions.T @ inverse
         steps += np.dot(lengths, directions)
         residuals = residuals - np.dot(lengths, bent)

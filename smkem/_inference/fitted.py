@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from smkem._components.structure import Parameters
+from smkem._constants import FACTORED_PARAMETERS
 from smkem._estimation.covariance import Covariance, DenseCovariance, covariance_at
 from smkem._estimation.curvature import invert_curvature
 from smkem._estimation.fit import begin
@@ -115,7 +116,9 @@ class Fitted:
 
     @cached_property
     def covariance(self) -> FloatArray:
-        """From the Hessian of the objective."""
+        """From the Hessian of the objective, unless its two scores for each parameter are slow."""
+        if len(self.theta) > FACTORED_PARAMETERS:
+            return self.rough_covariance
         with one_blas_thread():
             hessian = self.objective.hessian(self.point)
             return _embedded(invert_information(-hessian), self.problem.free)

@@ -95,7 +95,7 @@ def _needs_refit(full: Optimum, ratio: Ratio) -> bool:
     """In a large model, only if that could change a verdict or is cheap."""
     problem = full.objective.problem
     links = problem.structure.channels**2
-    is_beyond_doubt = special.chdtrc(ratio.df, ratio.statistic / 2) < CHOICE_LEVEL / links
+    is_beyond_doubt = special.chdtrc(ratio.df, ratio.statistic / 1.5) < CHOICE_LEVEL / links
     if is_beyond_doubt and np.isfinite(ratio.statistic + full.covariance.count):
         return False
     return problem.is_small or ratio.pvalue <= min(NO_REFIT_PVALUE, CHANCE_REFITS / links)
@@ -106,7 +106,7 @@ def _ratio(full: Optimum, others: list[FloatArray], zeros: IntArray) -> Ratio:
     # Too poor a restricted fit would make a false link, so a large ratio gets more starts.
     for start in others:
         if 2 * (full.point.value - null.point.value) > 1.5 * df + 1:
-            other = _finished(begin(null.objective, start, em=False), full, len(zeros))
+            other = _finished(begin(null.objective, start, em=False), full, zeros)
             null = max(null, other, key=lambda ascent: ascent.point.value)
     statistic = 2 * full.sims_factor * (full.point.value - null.point.value - null.left)
     return Ratio(statistic, df, null.converged, null.point.theta, null.point.loglike)
@@ -125,20 +125,23 @@ def _restricted(full: Optimum, zeros: IntArray) -> Ascent:
     objective = replace(full.objective, problem=full.objective.problem.holding(zeros))
     theta, free = full.point.theta, objective.problem.free
     move, solve = full.covariance.given(zeros, -theta[zeros])
-    point = objective.at(objective.problem.constrain(theta + move))
-    ascents = [] if point is None else [Ascent(objective, point)]
-    if point is None or full.point.value - point.value > _quadratic(full, zeros).statistic + 1:
-        ascents.append(begin(objective, theta, em=False))
-    ascent = max(ascents, key=lambda each: each.point.value)
-    if not objective.problem.is_small:  # the full fit's curvature saves the cost of its own
+    top, predicted = objective.problem.constrain(theta + move), _quadratic(full, zeros).statistic
+    ascent = begin(objective, top, em=False)
+    if full.point.value - ascent.point.value > predicted + 1:
+        ascent = max(ascent, begin(objective, theta, em=False), key=lambda each: each.point.value)
+    # Near the full fit its curvature saves the cost of a new one.
+    if not objective.problem.is_small and full.point.value - ascent.point.value < 5 * predicted:
         ascent.inverse = RecursiveInverse(on_free(solve, free))
-    return _finished(ascent, full, len(zeros))
+    return _finished(ascent, full, zeros)
 
 
-def _finished(ascent: Ascent, full: Optimum, restrictions: int) -> Ascent:
-    tolerance, ascent.share = _PRECISION if ascent.objective.problem.is_small else _LARGE_PRECISION
-    ascent.rival, ascent.margin = full.point.value, 5.0 + restrictions
-    ascent.run(max(restrictions * tolerance, ascent.objective.problem.negligible_gain))
+def _finished(ascent: Ascent, full: Optimum, zeros: IntArray) -> Ascent:
+    """A ratio far beyond any critical value may be rough, if the quadratic is that large too."""
+    problem, expected = ascent.objective.problem, _quadratic(full, zeros).statistic
+    tolerance, share = _PRECISION if problem.is_small else _LARGE_PRECISION
+    largest = np.inf if problem.is_small else 2 * expected
+    ascent.slack = lambda value: share * (min(full.point.value - value, largest) - 5 - len(zeros))
+    ascent.run(max(len(zeros) * tolerance, problem.negligible_gain))
     return ascent
 
 

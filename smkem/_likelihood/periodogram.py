@@ -120,7 +120,7 @@ class Periodogram:
             self,
             freqs=np.append(0, self.freqs),
             matrices=np.concatenate([self.matrices[None, :2].mean(axis=1).real, self.matrices]),
-            weights=np.append(share * self.weights[0], self.weights),
+            weights=np.append(share * self.weights.mean(), self.weights),
             grid=np.append(0, self.grid),
             even=linalg.block_diag(1, self.even),
             odd=linalg.block_diag(0, self.odd),

@@ -62,10 +62,11 @@ class SpectralSample:
 
     def information(self, evaluation: Evaluation) -> FloatArray:
         """As if nothing were blurred, which is a little too much."""
-        spectra, weights = self.for_information(evaluation)
-        return spectra.information(regular_inverse(spectra.density), weights)
+        evaluation.parameters.structure.check_room_for_matrices()
+        spectra: Spectra = evaluation.work
+        return spectra.information(regular_inverse(spectra.density), self._observed_power[0])
 
-    def for_information(self, evaluation: Evaluation) -> tuple[Spectra, FloatArray]:
+    def coarse_spectra(self, evaluation: Evaluation) -> tuple[Spectra, FloatArray]:
         """The spectra with weights: in the bins if those resolve the lags, and else on the grid."""
         seen, parameters = self.periodogram, evaluation.parameters
         if len(seen.grid) > len(seen.freqs) > 32 + 2 * parameters.structure.order:

@@ -167,10 +167,12 @@ def check_time_effects(dataset: Dataset, raw: Recording) -> None:
         raise ValueError("time_effects needs at least two units that have periods in common.")
 
 
-def check_fittable(dataset: Dataset, recording: Recording, order: int) -> None:
-    if problem := capacity.size_problem(len(dataset.names), order):
+def check_fittable(dataset: Dataset, recording: Recording, like: Signal) -> None:
+    """``like`` has the order and the prior, and says whether the series are integrated."""
+    if problem := capacity.size_problem(len(dataset.names), like.order):
         raise ValueError(problem)
-    signal = Signal(order=order, channels=dataset.names)
+    traits = {name: getattr(like, name) for name in ("order", "cautious", "integrated")}
+    signal = Signal(channels=dataset.names, **traits)
     structure = Structure(dataset.names, recording.regressors, signal)
     # An empty channel has too few points as well, but deserves its own message.
     if recording.observed.all() and (problem := capacity.order_problem(structure, recording)):

@@ -13,6 +13,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from smkem._checks import choice, frequency_band, whole_number
 from smkem._components.base import Component
 from smkem._components.indicators import checked_indicators
+from smkem._components.signal import Signal
 from smkem._components.white import White
 from smkem._data import prepare
 from smkem._estimation.ascent import MAXITER
@@ -204,7 +205,8 @@ class NoisyVAR(StatsmodelsModel):
         super().__init__(dataset)
         raw = recording_of(dataset, trend, options.remove_evoked)
         checks.check_mean(options, dataset, raw)
-        checks.check_fittable(dataset, raw, order or 1)
+        like = Signal(order=order or 1, cautious=options.chooses_noise, integrated=integrated or 0)
+        checks.check_fittable(dataset, raw, like)
         self._specified = Chooser(dataset, raw, options)
         # What was given is refused now if it cannot be fitted; choosing waits until it is needed.
         if options.chooses:

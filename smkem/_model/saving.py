@@ -117,7 +117,8 @@ def _encode(solution: Solution) -> dict[str, Any]:
         description["fit"] = {name: x for name, x in vars(record).items() if name != "objective"}
     if (selection := choices.selection) is not None:
         description["selection"] = {"order": selection.order, "ics": selection.ics.to_dict("list")}
-    if solution.is_carried_over or solution.kept or "default_covariance" in vars(solution):
+    is_needed = solution.is_carried_over or solution.kept or "default_covariance" in vars(solution)
+    if is_needed and solution.cov_type != "none":
         arrays["covariance"] = solution.default_covariance
     if choices.adjustments.volatility is not None:
         arrays["volatility"] = np.concatenate(choices.adjustments.volatility)

@@ -277,7 +277,9 @@ class Setup:
                 f"{kinds[1]} such as {self.dataset.times[0][-1]}."
             )
         if not keep_units:
-            checks.check_fittable(dataset, raw, specification.order)
+            checks.check_fittable(
+                dataset, raw, replace(self.structure.signal, order=specification.order)
+            )
         assumptions = {
             name: Assumption(row.used, "given", "as in the fit to other data")
             if row.is_chosen
@@ -297,7 +299,9 @@ class Setup:
                 "append(..., refit=True)."
             )
         raw = self.raw.with_scaling(None)
-        checks.check_fittable(self.dataset, raw, self.specification.order)
+        checks.check_fittable(
+            self.dataset, raw, self.specification.order, self.structure.signal.cautious
+        )
         return Setup(self.dataset, raw, self.choices)
 
     def emptied(self) -> "Setup":

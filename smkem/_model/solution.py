@@ -70,7 +70,8 @@ class Solution:
         kept: Kept | None = None,
     ) -> None:
         self.setup, self.params, self.fixed, self.record = setup, params, dict(fixed), record
-        self.cov_type, self.origin, self.kept = cov_type or "approx", origin, kept
+        usual = "approx" if setup.structure.has_room_for_matrices else "none"
+        self.cov_type, self.origin, self.kept = cov_type or usual, origin, kept
         self.is_carried_over = origin is not None
         self._tests: dict[tuple[bool, bool], LinkTests] = {}
         self.parameters = setup.parameters(params)
@@ -95,6 +96,8 @@ class Solution:
             likelihood = "exact"  # EM runs on the smoother
         structure, warm, used = setup.structure, setup.warm, setup.likelihood(likelihood)
         problem, pvalue = setup.problem(fixed, penalty is not None), None
+        if used is setup.exact or penalty is None:
+            structure.check_room_for_matrices()
         if start is not None:
             settings["starts"] = [setup.map.to_theta(start)]
         elif method == "em" and used is setup.exact and setup.likelihood() is setup.spectral:
@@ -254,7 +257,8 @@ class Solution:
         if self.origin is not None:
             return self.origin.covariance(cov_type)
         if cov_type == "none" or not self.free.any():
-            return np.full((len(self.params),) * 2, np.nan)
+            return np.broadcast_to(np.nan, (len(self.params),) * 2)
+        self.setup.structure.check_room_for_matrices()
         fitted = self.fitted if self.record else None
         free = self.free
         if self.noise_is_zero:
@@ -267,6 +271,7 @@ class Solution:
 
     def theta_covariance(self) -> FloatArray:
         """`default_covariance` for ``theta``: zero for what is fixed, and NaN where unknown."""
+        self.setup.structure.check_room_for_matrices()
         mapping = self.setup.map
         slopes = mapping.slopes(self.parameters.theta)
         slopes[slopes == 0] = np.nan

@@ -24,9 +24,12 @@ def summarize(results: Any, solution: Solution, alpha: float, title: str) -> Any
     left, right = _facts(results, solution)
     summary.add_table_2cols(results, gleft=left, gright=right, title=title, yname="", xname=[])
     tables = [_assumptions_table(results), _channel_table(results, solution)]
-    tables += _parameter_tables(results, solution, alpha)
+    is_listed = solution.setup.structure.has_room_for_matrices
+    tables += _parameter_tables(results, solution, alpha) if is_listed else []
     summary.tables = [TextSafeTable.of(table) for table in (*summary.tables, *tables)]
     notes = [results.cov_kwds["description"]]
+    if not is_listed:
+        notes = [f"The {len(results.params):,} parameters are too many to list; see params."]
     if results.cov_type != "none" and np.isnan(np.asarray(results.bse)[solution.free]).any():
         notes.append(
             "A parameter on its boundary, in a flat direction, or found by least squares alone has "
@@ -96,7 +99,8 @@ def _channel_table(results: Any, solution: Solution) -> Any:
         [number(value, 4) for value in np.sqrt(results.noise_cov.diagonal())],
         [number(value, 4) for value in np.sqrt(results.loadings**2 @ results.sigma_u.diagonal())],
     ]
-    if solution.record is not None and solution.kept is None and solution.problem.has_noise:
+    has_errors = solution.kept is None and solution.setup.structure.has_room_for_matrices
+    if solution.record is not None and has_errors and solution.problem.has_noise:
         limits = results.noise_share_interval()
         headers.insert(1, "95% range")
         columns.insert(1, [f"{row.lower:.0%} to {row.upper:.0%}" for row in limits.itertuples()])

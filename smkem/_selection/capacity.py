@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smkem._components.signal import Signal
 from smkem._components.structure import Structure
 from smkem._constants import (
     COVERED_SHARE,
@@ -10,6 +11,7 @@ from smkem._constants import (
     LONG_TRIAL,
     MANY_CHANNELS,
     MANY_GAPS,
+    MATRIX_COEFFICIENTS,
     MATRIX_PARAMETERS,
     SCREENING_ROWS,
 )
@@ -21,19 +23,19 @@ from smkem._likelihood.segments import Segments
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._selection.specification import Specification
 
-MAX_STATES = 1024
-MAX_PARAMETERS = 66_000
-MAX_CHANNELS = min(MAX_STATES, int(MAX_PARAMETERS**0.5))  # at order 1
+# Limits on channels times order, and on coefficients.
+_MOST, _MOST_WITH_MATRICES = (1024, 66_000), (256, MATRIX_COEFFICIENTS)
+MAX_CHANNELS = 128
 
 
-def size_problem(channels: int, order: int) -> str | None:
-    states = channels * order
-    if states <= MAX_STATES and channels * states <= MAX_PARAMETERS:
+def size_problem(channels: int, order: int, *, needs_exact: bool = False) -> str | None:
+    states, (most, coefficients) = channels * order, _MOST_WITH_MATRICES if needs_exact else _MOST
+    if channels <= MAX_CHANNELS and states <= most and channels * states <= coefficients:
         return None
     return (
-        f"The model is too large: {channels} channels at order {order} make "
-        f"{states} states (channels times order, limit {MAX_STATES}) and "
-        f"{channels * states} coefficients (limit {MAX_PARAMETERS}). Reduce the channels "
+        f"The model is too large: {channels} channels (limit {MAX_CHANNELS}) at order {order} make "
+        f"{states} states (channels times order, limit {most}) and "
+        f"{channels * states} coefficients (limit {coefficients}). Reduce the channels "
         "by selecting or averaging them, or reduce the order by downsampling."
     )
 
@@ -41,7 +43,8 @@ def size_problem(channels: int, order: int) -> str | None:
 def order_problem(structure: Structure, recording: Recording) -> str | None:
     """Why this order cannot be fitted to this data, if it cannot."""
     channels, order = structure.channels, structure.order
-    if too_large := size_problem(channels, order):
+    needs_exact = type(structure.signal) is not Signal or bool(structure.signal.integrated)
+    if too_large := size_problem(channels, order, needs_exact=needs_exact):
         return too_large
     if max(recording.lengths) <= order + 1:
         return (

@@ -143,10 +143,10 @@ def test_the_spectral_score_and_information_equal_differences(name, lengths):
     numeric = [(sample.evaluate(a).loglike - sample.evaluate(b).loglike) / 2e-5 for a, b in ends]
     assert_allclose(evaluation.gradient, numeric, atol=1e-6 * np.abs(numeric).max())
 
-    spectra, weights = sample.for_information(evaluation)
+    weights = sample.periodogram.weights @ sample.periodogram.even
 
     def density(at):
-        return sample.spectra(at, spectra.freqs).density
+        return sample.spectra(at).density
 
     slopes = regular_inverse(density(parameters)) @ [
         (density(a) - density(b)) / 2e-5 for a, b in ends

@@ -6,10 +6,12 @@ from numpy.testing import assert_allclose
 
 from smkem import NoisyVAR, noise
 from smkem._estimation import curvature
+from smkem._estimation.covariance import DenseCovariance, DrawnCovariance, wald_statistic
+from smkem._estimation.implicit import ImplicitCurvature
 from smkem._estimation.objective import Objective, Problem
 from smkem._estimation.starts import Starts
-from smkem._likelihood import information
-from smkem._likelihood.implicit import ImplicitInformation
+from smkem._likelihood.stability import stability_barrier
+from smkem._spectral import companion
 
 NOISES = {
     "white": {},
@@ -44,8 +46,7 @@ def test_the_gradient_is_the_slope_of_the_value(standing):
         assert rise / 2 == pytest.approx(point.gradient @ move, rel=1e-5)
 
 
-def test_both_forms_of_the_information_are_its_definition(standing, monkeypatch):
-    monkeypatch.setattr(information, "_WORKSPACE", 9000)  # several equations at a time, not all
+def test_the_information_is_its_definition(standing):
     objective, point = standing
     structure, freqs = objective.problem.structure, np.array([0.02, 0.11, 0.3, 0.47])
     weights = np.arange(1.0, 5)
@@ -58,24 +59,55 @@ def test_both_forms_of_the_information_are_its_definition(standing, monkeypatch)
     slopes = [inverse @ (density(point.theta + h) - density(point.theta - h)) / 2e-6 for h in steps]
     expected = np.einsum("f,afij,bfji->ab", weights, slopes, slopes, optimize=True).real
     spectra = objective.sample.spectra(point.parameters, freqs)
-    formed = information.spectral_information(structure.size, spectra, inverse, weights)
-    assert_allclose(formed, expected, atol=1e-6 * expected.max())
-    implicit = ImplicitInformation(point.parameters, structure.parts, freqs, weights)
-    move = np.random.default_rng(2).normal(size=structure.size)
-    assert_allclose(implicit.times(move), expected @ move, atol=1e-4 * expected.max())
+    assert_allclose(spectra.information(inverse, weights), expected, atol=1e-6 * expected.max())
 
 
-def test_fewer_frequencies_give_the_same_standard_errors(standing):
+def test_the_implicit_curvature_is_the_matrix(standing, monkeypatch):
+    def on_the_grid(sample, evaluation):
+        return evaluation.work, sample.periodogram.weights @ sample.periodogram.even
+
+    monkeypatch.setattr(type(standing[0].sample), "coarse_spectra", on_the_grid)
+    move = np.random.default_rng(2).normal(size=len(standing[1].theta))
+    expected = standing[0].curvature(standing[1]) @ move
+    found = ImplicitCurvature(*standing).times(move)
+    assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_draws_give_the_covariance_within_their_sampling_error(standing):
     objective, point = standing
-    sample, free = objective.sample, objective.problem.free
-    spectra, seen = sample.spectra(point.parameters), sample.periodogram
-    inverse = np.linalg.inv(information.total_density(spectra))
-    whole = information.spectral_information(len(free), spectra, inverse, seen.weights @ seen.even)
-    variances = [
-        np.linalg.inv(matrix + np.eye(len(free))).diagonal()
-        for matrix in (sample.information(point.evaluation), whole)
-    ]
-    assert_allclose(*variances, rtol=0.05)
+    dense = DenseCovariance.at(objective, point)
+    drawn = DrawnCovariance(ImplicitCurvature(objective, point), 50)
+    free, structure = objective.problem.free, objective.problem.structure
+    ratios = drawn.diagonal()[free] / dense.diagonal()[free]
+    assert ratios.mean() == pytest.approx(1, abs=0.06)
+    assert ratios.std() < 1.3 * np.sqrt(2 / 50)
+    links = [structure.link_positions([i, i + 1], [j]) for i in range(3) for j in range(4, 7)]
+    exact, rough = (
+        np.array([wald_statistic(each, zeros, point.theta[zeros]) for zeros in links])
+        for each in (dense, drawn)
+    )
+    assert np.mean(rough / exact) == pytest.approx(1, abs=0.2)
+    moves = [each.given(links[0], point.theta[links[0]])[0] for each in (dense, drawn)]
+    bend = objective.curvature(point)
+    assert moves[1] @ bend @ moves[1] == pytest.approx(moves[0] @ bend @ moves[0], rel=0.05)
+
+
+def test_the_barrier_has_the_roots_of_the_companion_matrix(standing):
+    structure = standing[0].problem.structure.with_order(7)
+    theta = np.random.default_rng(3).normal(scale=0.03, size=structure.size)
+    radius = np.abs(np.linalg.eigvals(companion(structure.at(theta).coefs))).max()
+    theta[structure.coef_positions] *= (0.999 / radius) ** np.arange(1, 8)[:, None, None]
+
+    def barrier(values):
+        distances = 1 - np.abs(np.linalg.eigvals(companion(structure.at(values).coefs)))
+        return np.sum(np.log(0.02 / distances[distances < 0.02]) ** 2)
+
+    loss, gradient = stability_barrier(structure.at(theta), 0.02)
+    move = 1e-8 * np.random.default_rng(4).normal(size=len(theta))
+    assert loss == pytest.approx(barrier(theta))
+    assert gradient @ move == pytest.approx(
+        (barrier(theta + move) - barrier(theta - move)) / 2, 1e-4
+    )
 
 
 @pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
@@ -85,7 +117,7 @@ def test_conjugate_gradients_reach_the_optimum_without_the_matrix(
 ):
     model = NoisyVAR(small_network[1], 2)
     dense = model.fit_constrained(fixed)
-    monkeypatch.setattr(curvature, "_DENSE_PARAMETERS", 0)
+    monkeypatch.setattr(curvature, "FACTORED_PARAMETERS", 0)
     monkeypatch.delattr(curvature, "DenseCurvature")
     implicit = model.fit_constrained(fixed)
     assert implicit.converged

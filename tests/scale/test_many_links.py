@@ -4,9 +4,9 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
-from smkem import NoisyVAR
-from smkem._selection import capacity
+from smkem import NoisyVAR, NoisyVARResults
 
 pytestmark = pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
 
@@ -59,10 +59,40 @@ def test_workers_give_the_same_numbers(fitted, backend):
 
 
 def test_the_limits():
-    assert capacity.size_problem(64, 3) is None
     rng = np.random.default_rng(0)
-    assert NoisyVAR(rng.normal(size=(20, 100, 64)), 3).k_ar == 3
-    with pytest.raises(ValueError, match=r"too large.*Reduce the channels"):
-        NoisyVAR(rng.normal(size=(20, 100, 64)), 4)
+    assert NoisyVAR(rng.normal(size=(20, 100, 64)), 16).k_ar == 16
+    for order, options in [(17, {}), (4, {"integrated": 1})]:
+        with pytest.raises(ValueError, match=r"too large.*Reduce the channels"):
+            NoisyVAR(rng.normal(size=(20, 100, 64)), order, **options).fit()
     with pytest.raises(ValueError, match="need the spectral likelihood"):
         NoisyVAR(np.where(np.arange(3000)[:, None] % 9, rng.normal(size=(3000, 64)), np.nan), 3)
+
+
+def test_without_a_matrix_the_tests_agree_and_the_rest_is_refused(fitted, monkeypatch, tmp_path):
+    monkeypatch.setattr("smkem._estimation.covariance.MATRIX_PARAMETERS", 0)
+    monkeypatch.setattr("smkem._components.structure.MATRIX_COEFFICIENTS", 0)
+    monkeypatch.setattr("smkem._estimation.curvature.FACTORED_PARAMETERS", 0)
+    results, expected = afresh(fitted[0]), fitted[1]
+    table = results.granger()
+    assert ((table["pvalue_adj"] < 0.05) == (expected["pvalue_adj"] < 0.05)).all()
+    assert np.median(table["statistic"] / expected["statistic"]) == pytest.approx(1, abs=0.1)
+    assert "too many to list" in str(results.summary())
+    results.save(tmp_path / "fit", remove_data=True)
+    assert_allclose(NoisyVARResults.load(tmp_path / "fit").params, results.params)
+    for needs_matrix in (results.cov_params, results.granger_bands, results.granger_interval):
+        with pytest.raises(ValueError, match=r"needs a matrix.*lower order"):
+            needs_matrix()
+
+
+def test_more_coefficients_than_rows():
+    """Ten of twelve smooth channels are unrelated, and an equation has 48 lags for 45 rows."""
+    rng = np.random.default_rng(0)
+    values = signal.lfilter([1], [1, -0.5], rng.normal(size=(45, 12)), axis=0)
+    values[1:, 1] += 2 * values[:-1, 0]
+    with pytest.raises(ValueError, match="too few points"):
+        NoisyVAR(values, 4)
+    results = NoisyVAR(values, 4, noise="auto", integrated=0).fit()
+    pvalues = results.granger()["pvalue"]
+    assert results.converged
+    assert pvalues.idxmin() == ("y1", "y2")
+    assert (pvalues.drop(("y1", "y2")) < 0.05).mean() < 0.08

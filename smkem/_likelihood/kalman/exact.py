@@ -70,6 +70,7 @@ class ExactSample:
     def information(self, evaluation: Evaluation) -> FloatArray:
         """In Whittle's approximation, whose cost does not depend on the data."""
         parameters, structure = evaluation.parameters, evaluation.parameters.structure
+        structure.check_room_for_matrices()
         # The grid must resolve the sharpest spectral peak, as far as the trials are long enough to.
         sharpness = min(3 / max(1 - spectral_radius(parameters.coefs), 1e-6), self.nobs)
         least = 16 + 2 * structure.order + 32 * (structure.states > parameters.stacked.shape[1])

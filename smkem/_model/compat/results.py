@@ -139,7 +139,7 @@ class StatsmodelsResults(MLEResults):
     @property
     def cov_params_default(self) -> Any:
         """The covariance of the kind ``cov_type``."""
-        return self._solution.by_parameter(self._solution.default_covariance.copy())
+        return self.cov_params()
 
     cov_params_approx = _covariance("approx")
     cov_params_oim = _covariance("oim")
@@ -170,6 +170,7 @@ class StatsmodelsResults(MLEResults):
         other : array_like, optional
             Other combinations, for the covariance between the two sets.
         """
+        self._solution.setup.structure.check_room_for_matrices()
         cov = np.array(self._solution.default_covariance if cov_p is None else cov_p) * (scale or 1)
         if column is not None:
             return cov[np.ix_(column, column)] if np.ndim(column) else cov[column, column]
