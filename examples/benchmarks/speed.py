@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import tempfile
@@ -23,8 +22,8 @@ from threadpoolctl import threadpool_limits
 import smkem
 
 OSCILLATOR = study.REFERENCE["oscillator"]
-# Of a job's limit, at most this many seconds go to imports.
-STARTING = 10
+# statsmodels' covariance has the square of this many entries, which is 4 GB.
+MOST_COEFFICIENTS = 22_000
 
 
 def timed(function, repeats=1):
@@ -37,11 +36,14 @@ def timed(function, repeats=1):
     return float(np.median(times)), result
 
 
-def row(work, ours, other=np.nan, note="", *, stopped=False):
-    ratio = "" if np.isnan(other) else f"{'over ' * stopped}{other / ours:.2g}"
-    if ratio and other / ours >= 10:
-        ratio = f"{'over ' * stopped}{other / ours:.0f}"
-    return {"work": work, "smkem (s)": ours, "other (s)": other, "ratio": ratio, "note": note}
+def row(work, ours, other=np.nan, note=""):
+    return {
+        "work": work,
+        "smkem (s)": ours,
+        "other (s)": other,
+        "ratio": other / ours,
+        "note": note,
+    }
 
 
 def job(options, name, data, tool="smkem", order=None, tests=True, **keywords):
@@ -51,30 +53,18 @@ def job(options, name, data, tool="smkem", order=None, tests=True, **keywords):
         known = dict(json.loads(line) for line in options.log.read_text().splitlines())
     if key in known:
         return known[key]
-    environment, limit = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}, 0
-    if tool != "smkem":
-        limit = options.limit
-    settings = {"tool": tool, "order": order, "tests": tests, "limit": limit} | keywords
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    settings = {"tool": tool, "order": order, "tests": tests} | keywords
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "data.pickle")).write_bytes(pickle.dumps(data))
         script = Path(__file__).with_name("speed_jobs.py")
         command = [sys.executable, script, file, json.dumps(settings)]
-        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=False)
-    if done.returncode == -signal.SIGXCPU:
-        found = {"seconds": float(limit - STARTING), "stopped": True}
-    else:
-        done.check_returncode()
-        found = json.loads(done.stdout)
+        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    found = json.loads(done.stdout)
     if options.log:
         with options.log.open("a") as log:
             log.write(json.dumps([key, found]) + "\n")
     return found
-
-
-def compared(work, ours, other, note=""):
-    stopped = other.get("stopped", False)
-    note = "; ".join(filter(None, [note, "the other was stopped" * stopped]))
-    return row(work, ours["seconds"], other["seconds"], note, stopped=stopped)
 
 
 def against_varmax(options):
@@ -120,21 +110,27 @@ def network(channels, number=0, order=2):
             return coefs.any(axis=0), trials
 
 
-def findings(real, *found):
-    """Pooled over networks, if ``real`` is a stack of them."""
-    if "pvalues" not in found[0]:
-        return ""
-    called = np.array([each["pvalues"] for each in found]).reshape(real.shape) < 0.05
-    links = real & ~np.eye(real.shape[-1], dtype=bool)
-    return f"false links {called[~real].mean():.1%}, power {called[links].mean():.0%}"
+def findings(real, called):
+    """Absent links are near if they run against a real one, or past one channel between."""
+    links = real & ~np.eye(len(real), dtype=bool)
+    near = ~real & (links.T | (1 * links @ links > 0))
+    rates = (called[cells].mean() for cells in (~real, near, links))
+    return "false {:.1%} (near links {:.0%}), power {:.0%}".format(*rates)
 
 
-def beside_plain(options, name, real, trials, order=None):
-    ours = job(options, name, trials, order=order)
-    plain = job(options, name, trials, "statsmodels", ours["order"])
-    note = f"order {ours['order']}, {ours['memory'] / 1e9:.1f} GB; {findings(real, ours)}"
-    note += f"; plain: {findings(real, plain)}"
-    return compared(f"{name}, against statsmodels' VAR", ours, plain, note)
+def beside_plain(options, name, real, trials, order=None, **keywords):
+    ours, plain = job(options, name, trials, order=order, **keywords), {"seconds": np.nan}
+    notes = [f"order {ours['order']}, fit {ours['fit']:.3g} s, {ours['memory'] / 1e9:.1f} GB"]
+    if len(real) ** 2 * ours["order"] < min(MOST_COEFFICIENTS, trials.size - 2 * len(real)):
+        plain = job(options, name, trials, "statsmodels", ours["order"])
+        notes.append(f"statsmodels with one covariance {plain['shared']:.3g} s")
+    notes += [
+        findings(real, np.array(ours["pvalue"]) < 0.05),
+        "by verdict: " + findings(real, np.array(ours["is_link"]) == 1),
+        "plain: " + findings(real, np.array(ours["plain_pvalue"]) < 0.05),
+    ]
+    work = f"{name}, against statsmodels' VAR"
+    return row(work, ours["seconds"], plain["seconds"], "; ".join(notes))
 
 
 def given_order(options):
@@ -145,7 +141,7 @@ def given_order(options):
 def mne_connectivity(options):
     trials, name = network(16)[1], "16 oscillators, order given"
     ours, other = (job(options, name, trials, tool, 2) for tool in ("smkem", "mne"))
-    yield compared(f"{name}, against mne-connectivity", ours, other, "it has no test")
+    yield row(f"{name}, against mne-connectivity", ours["seconds"], other["seconds"], "no test")
 
 
 def as_matrix(links, channels):
@@ -166,8 +162,10 @@ def short_and_wide(options):
     rng = np.random.default_rng(0)
     world = scoreboard.network(rng, 31, 250)
     values = world.data + 0.8 * scoreboard.aperiodic(rng, 250, 1)[:, None]
+    real = as_matrix(world.links, 31)
+    yield beside_plain(options, "31 regions, 250 rows, default", real, values[None])
     yield beside_plain(
-        options, "31 regions, 250 rows, default", as_matrix(world.links, 31), values[None]
+        options, "31 regions, 250 rows, order 8", real, values[None], 8, noise="auto"
     )
 
 
@@ -201,7 +199,6 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--channels", type=int, nargs="+", default=[16], help="of the networks")
     parser.add_argument("--data", type=Path, help="folder of the outside data sets")
-    parser.add_argument("--limit", type=int, default=0, help="stop another tool after so many s")
     parser.add_argument("--log", type=Path, help="keep the long jobs here, and resume from it")
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore"), threadpool_limits(1):

@@ -20,25 +20,37 @@ def smkem_job(data, order, tests, **keywords):
     results = smkem.NoisyVAR(data, order, **keywords).fit()
     found = {"fit": time.process_time() - start, "order": results.model.k_ar}
     if tests:
-        table, pvalues = results.granger(), np.ones((results.model.k_endog,) * 2)
+        table = results.granger()
         causing, caused = table.index.codes
-        pvalues[caused, causing] = table["pvalue"]
-        found |= {"test": table.attrs["test"], "pvalues": pvalues.tolist()}
+        columns = {name: table[name] for name in ("pvalue", "plain_pvalue")}
+        columns["is_link"] = table["verdict"].isin(["link", "hidden by noise"])
+        for name, column in columns.items():
+            matrix = np.full((results.model.k_endog,) * 2, np.nan)
+            matrix[caused, causing] = column
+            found[name] = matrix.tolist()
     return found | {"seconds": time.process_time() - start}
 
 
 def statsmodels_job(data, order, tests):
-    """statsmodels' VAR takes one series, so the trials are laid end to end."""
+    """Its VAR takes one series, so the trials are laid end to end. All tests cost the same.
+
+    ``test_causality`` forms the covariance anew for each link; ``shared`` is the time without that.
+    """
     from statsmodels.tsa.api import VAR
 
     start, channels = time.process_time(), data.shape[2]
-    results, pvalues = VAR(data.reshape(-1, channels)).fit(order), np.ones((channels, channels))
-    # test_causality would form this covariance again for each link.
-    covariance = results.cov_params()
+    results = VAR(data.reshape(-1, channels)).fit(order)
+    fit = time.process_time() - start
+
+    def every_test():
+        start = time.process_time()
+        for caused in range(1, 7):
+            results.test_causality(caused, 0)
+        return (time.process_time() - start) / 6 * channels * (channels - 1)
+
+    seconds, covariance = fit + every_test(), results.cov_params()
     results.cov_params = lambda: covariance
-    for caused, causing in np.argwhere(~np.eye(channels, dtype=bool)).tolist():
-        pvalues[caused, causing] = results.test_causality(caused, causing).pvalue
-    return {"seconds": time.process_time() - start, "pvalues": pvalues.tolist()}
+    return {"seconds": seconds, "shared": fit + every_test()}
 
 
 def mne_job(data, order, tests):
@@ -72,9 +84,6 @@ def peak_memory():
 
 if __name__ == "__main__":
     file, settings = sys.argv[1], json.loads(sys.argv[2])
-    if limit := settings.pop("limit"):
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_CPU, (limit, limit + 10))
     job = globals()[f"{settings.pop('tool')}_job"]
     with warnings.catch_warnings(action="ignore"):
         found = job(pickle.loads(Path(file).read_bytes()), **settings)

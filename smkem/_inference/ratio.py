@@ -92,12 +92,17 @@ def _quadratic(full: Optimum, zeros: IntArray) -> Ratio:
 
 
 def _needs_refit(full: Optimum, ratio: Ratio) -> bool:
-    """In a large model, only if that could change a verdict or is cheap."""
-    problem = full.objective.problem
+    """In a large model, only where it could change a verdict.
+
+    With a covariance of draws every refit is slow, so there is none either for a ratio that passes
+    Bonferroni's level by more than the draws' error.
+    """
+    problem, count = full.objective.problem, full.covariance.count
     links = problem.structure.channels**2
-    is_beyond_doubt = special.chdtrc(ratio.df, ratio.statistic / 1.5) < CHOICE_LEVEL / links
-    if is_beyond_doubt and np.isfinite(ratio.statistic + full.covariance.count):
-        return False
+    if np.isfinite(count + ratio.statistic):
+        least = ratio.statistic * (1 - np.sqrt(2 / count))
+        if special.chdtrc(ratio.df, least) < CHOICE_LEVEL / links:
+            return False
     return problem.is_small or ratio.pvalue <= min(NO_REFIT_PVALUE, CHANCE_REFITS / links)
 
 

@@ -299,9 +299,7 @@ class Setup:
                 "append(..., refit=True)."
             )
         raw = self.raw.with_scaling(None)
-        checks.check_fittable(
-            self.dataset, raw, self.specification.order, self.structure.signal.cautious
-        )
+        checks.check_fittable(self.dataset, raw, self.structure.signal)
         return Setup(self.dataset, raw, self.choices)
 
     def emptied(self) -> "Setup":
