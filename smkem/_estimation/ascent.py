@@ -104,7 +104,7 @@ class Ascent:
         is_near = self.point.expected is not None and structure.is_white
         if self.inverse is None and not is_near and self.objective.problem.free.any():
             self._run_scoring(max(tolerance, _SCORING_GAIN))
-            if self._slack > _SCORING_GAIN:
+            if self._slack > _SCORING_GAIN and self.objective.problem.is_small:
                 self.converged = self.inverse is not None
         if not (self.converged and self._slack > _SCORING_GAIN):
             self.run_quasi_newton(tolerance)

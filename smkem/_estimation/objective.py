@@ -20,8 +20,8 @@ from smkem._types import BoolArray, FloatArray, IntArray
 # The log-likelihood's slope in the log of a variance is at most half of the observations. So with
 # this curvature for each observation, a share ends within 2% of where the quadratic begins.
 _BOUND_CURVATURE, BOUND_ONSET = 25.0, 0.98
-# With so much left to gain, a typical parameter is off by 0.6% of its standard error.
-_LEAST_GAIN, _GAIN_EACH = 0.01, 2e-5
+# With so much left to gain, a typical parameter is off by 1.4% of its standard error.
+_LEAST_GAIN, _GAIN_EACH = 0.01, 1e-4
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,7 @@ class Objective:
 
     problem: Problem
     sample: Sample
+    origin: Point | None = None  # whose slope is taken out everywhere, which makes it stationary
 
     def at(self, theta: FloatArray, *, moments: bool = False) -> Point | None:
         """Evaluate, or return None where ``theta`` is no valid process."""
@@ -127,6 +128,9 @@ class Objective:
         excess, bounds = self._beyond_bounds(evaluation)
         total = evaluation.gradient + gradient - excess @ bounds
         value += evaluation.loglike - float(excess @ excess) / 2
+        if self.origin is not None:
+            slope = self.origin.gradient * self.problem.free
+            value, total = value - float(slope @ (theta - self.origin.theta)), total - slope
         if not np.isfinite(value + total.sum()):
             return None
         if evaluation.barrier is not None:

@@ -19,6 +19,7 @@ from smkem._estimation.ascent import Ascent
 from smkem._estimation.covariance import wald_statistic
 from smkem._estimation.curvature import RecursiveInverse, on_free
 from smkem._estimation.fit import begin, fit
+from smkem._estimation.objective import Objective
 from smkem._estimation.starts import Starts
 from smkem._inference.fitted import Fitted, Optimum
 from smkem._parallel import one_blas_thread, parallel_map
@@ -26,7 +27,7 @@ from smkem._types import FloatArray, IntArray
 
 # What a restricted fit may have left to gain: for each restriction, and as a share of a ratio that
 # is far beyond any critical value. In a large model every step is costly.
-_PRECISION, _LARGE_PRECISION = (0.003, 0.005), (0.015, 0.03)
+_PRECISION, _LARGE_PRECISION = (0.003, 0.005), (0.015, 0.01)
 # Smaller differences in the objective come from where each ascent has stopped.
 _OTHER_OPTIMUM = 0.1
 
@@ -127,7 +128,9 @@ def _degrees_of_freedom(full: Optimum, zeros: IntArray) -> int:
 
 def _restricted(full: Optimum, zeros: IntArray) -> Ascent:
     """From the top of the full fit's quadratic, or from its estimate if that is the higher."""
-    objective = replace(full.objective, problem=full.objective.problem.holding(zeros))
+    # A large fit stops short on flat ridges. What it left must not go to the restricted one.
+    origin = None if full.objective.problem.is_small else full.point
+    objective = Objective(full.objective.problem.holding(zeros), full.objective.sample, origin)
     theta, free = full.point.theta, objective.problem.free
     move, solve = full.covariance.given(zeros, -theta[zeros])
     top, predicted = objective.problem.constrain(theta + move), _quadratic(full, zeros).statistic
@@ -146,7 +149,7 @@ def _finished(ascent: Ascent, full: Optimum, zeros: IntArray) -> Ascent:
     tolerance, share = _PRECISION if problem.is_small else _LARGE_PRECISION
     largest = np.inf if problem.is_small else 2 * expected
     ascent.slack = lambda value: share * (min(full.point.value - value, largest) - 5 - len(zeros))
-    ascent.run(max(len(zeros) * tolerance, problem.negligible_gain))
+    ascent.run(len(zeros) * tolerance)
     return ascent
 
 

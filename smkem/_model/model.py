@@ -356,7 +356,7 @@ class NoisyVAR(StatsmodelsModel):
             The most iterations from each start.
         tolerance : float, optional
             The fit stops when the objective is predicted to rise by less than this. By default
-            1e-9, or 0.005 for a model of over 250 parameters.
+            1e-9, or at least 0.01 for a model of over 250 parameters.
         cov_type : {"approx", "oim", "opg", "robust", "robust_oim", "robust_approx", "none"}
             Or ``"cluster"``, which allows for any dependence and variance within each trial.
             How standard errors are computed, when they are first needed. The default, ``"approx"``,

@@ -23,13 +23,14 @@ from smkem._likelihood.segments import Segments
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._selection.specification import Specification
 
-# Limits on channels times order, and on coefficients.
-_MOST, _MOST_WITH_MATRICES = (1024, 66_000), (256, MATRIX_COEFFICIENTS)
 MAX_CHANNELS = 128
+_MOST_COEFFICIENTS = 66_000
 
 
 def size_problem(channels: int, order: int, *, needs_exact: bool = False) -> str | None:
-    states, (most, coefficients) = channels * order, _MOST_WITH_MATRICES if needs_exact else _MOST
+    states = channels * order
+    most = 256 if needs_exact else min(max(32 * channels, 256), 1024)
+    coefficients = MATRIX_COEFFICIENTS if needs_exact else _MOST_COEFFICIENTS
     if channels <= MAX_CHANNELS and states <= most and channels * states <= coefficients:
         return None
     return (

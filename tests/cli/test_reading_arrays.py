@@ -105,7 +105,7 @@ V73 = b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(400)
         ("npz", {"data": np.array([{}, []], dtype=object)}, "never loaded"),
         ("npy", MATRIX * 1j, "complex"),
         ("npy", CUBE[None], "save it as"),
-        ("npy", np.ones((150, 115)), "115 channels are over the limit"),
+        ("npy", np.ones((150, 129)), "129 channels are over the limit"),
         ("npy", b"a,b\n1,2\n", "not a readable"),
         ("npz", b"PK\x03\x04 cut short", "not a readable"),
         ("mat", b"a,b\n1,2\n" * 40, "not a readable"),

@@ -280,8 +280,8 @@ def test_a_measurement_named_like_a_time_stays_a_channel(read):
 
 
 def test_limits(read, monkeypatch):
-    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 115))).add_prefix("c")
-    with pytest.raises(ValueError, match="115 channels are over the limit of 114"):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 129))).add_prefix("c")
+    with pytest.raises(ValueError, match="129 channels are over the limit of 128"):
         read(wide.to_csv())
     monkeypatch.setattr(files, "MAX_TABLE_BYTES", 100)
     with pytest.raises(ValueError, match="over the limit"):

@@ -74,7 +74,7 @@ def test_the_barrier_at_the_unit_circle_has_its_gradient():
     theta = structure.start(np.hstack(list(COEFS)), np.eye(2), np.ones(2))
     value, gradient = stability_barrier(structure.at(theta), 0.2)
     distances = 1 - np.sqrt([0.8, 0.75])
-    assert value == pytest.approx(-2 * np.sum(np.log(0.2 / distances) ** 2))
+    assert value == pytest.approx(2 * np.sum(np.log(0.2 / distances) ** 2))
     steps = 1e-6 * np.eye(len(theta))
     ends = np.array(
         [[stability_barrier(structure.at(theta + x), 0.2)[0] for x in (s, -s)] for s in steps]
