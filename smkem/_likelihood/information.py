@@ -19,6 +19,8 @@ from smkem._components.signal import Signal, Table, delays
 from smkem._components.structure import Parameters, Part
 from smkem._types import ComplexArray, FloatArray, IntArray
 
+_FEW_CHANNELS = 3
+
 
 def adjoint(matrices: NDArray[Any]) -> ComplexArray:
     return matrices.conj().swapaxes(-1, -2)
@@ -133,6 +135,8 @@ class Spectra:
 
     def information(self, inverse: ComplexArray, weights: FloatArray) -> FloatArray:
         """The weighted sum of ``tr(P dS P dS)`` for every pair of parameters."""
+        if len(self.left) <= _FEW_CHANNELS:
+            return self._of_whole_derivatives(inverse, weights)
         # Each sum is of products of two factors, so each factor takes the root of the weight.
         weighted = inverse * np.sqrt(2 * weights)[:, None, None]
         information = np.zeros((self.size, self.size))
@@ -147,6 +151,23 @@ class Spectra:
             block = self._of_noise_and_table(table, weighted)[:, table.cells]
             information[own, table.span], information[table.span, own] = block, block.T
         return information
+
+    def _of_whole_derivatives(self, inverse: ComplexArray, weights: FloatArray) -> FloatArray:
+        """For few channels a whitened derivative is smaller than a row of products of terms."""
+        whiten = adjoint(np.linalg.cholesky(inverse)) * weights[:, None, None] ** 0.25
+        lefts, rights = [whiten @ self.left * self.gains[:, None]], [(whiten @ self.right).conj()]
+        for table in self.tables:
+            cells = np.arange(np.prod(table.shape))[table.cells]
+            rows, lags, columns = np.unravel_index(cells, table.shape)
+            lefts.append((whiten @ table.left)[:, :, rows] * table.shifts[:, None, lags])
+            rights.append((whiten.conj() @ table.right.swapaxes(1, 2))[:, :, columns])
+        terms = np.concatenate(lefts, axis=2)[:, :, None] * np.concatenate(rights, axis=2)[:, None]
+        # The sum of a Hermitian matrix's real and imaginary parts keeps all its inner products.
+        flat = terms.real + terms.imag + (terms.real - terms.imag).swapaxes(1, 2)
+        flat = flat.reshape(-1, terms.shape[3])
+        owners = np.r_[self.owners, *(table.span for table in self.tables)]
+        gather = (np.arange(self.size)[:, None] == owners).astype(float)
+        return np.asarray(gather @ (flat.T @ flat) @ gather.T)
 
     def _of_tables(self, one: Table, other: Table, weighted: ComplexArray) -> FloatArray:
         """It is a Toeplitz matrix in the two lags plus a Hankel one, so few sums make all of it."""

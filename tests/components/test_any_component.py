@@ -131,7 +131,7 @@ def test_the_blocks_have_the_stated_spectrum(name):
 
 @every_sum
 @pytest.mark.parametrize("lengths", [(60,) * 5, (1500,)], ids=["short", "long"])
-def test_the_spectral_score_and_information_equal_differences(name, lengths):
+def test_the_spectral_score_and_information_equal_differences(name, lengths, monkeypatch):
     _, model, params = setting(name, lengths, gaps=0)
     sample, parameters = model._setup.spectral.sample_for(), model._setup.parameters(params)
     structure = parameters.structure
@@ -152,9 +152,10 @@ def test_the_spectral_score_and_information_equal_differences(name, lengths):
         (density(a) - density(b)) / 2e-5 for a, b in ends
     ]
     expected = np.einsum("f,afij,bfji->ab", weights, slopes, slopes, optimize=True)
-    assert_allclose(
-        sample.information(evaluation), expected.real, atol=1e-6 * np.abs(expected).max()
-    )
+    for few_channels in (0, 3):
+        monkeypatch.setattr("smkem._likelihood.information._FEW_CHANNELS", few_channels)
+        found = sample.information(evaluation)
+        assert_allclose(found, expected.real, atol=1e-6 * np.abs(expected).max())
 
 
 @every_sum
