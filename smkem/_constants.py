@@ -47,6 +47,10 @@ channels need more shrinkage for the same fit (Bańbura, Giannone and Reichlin, 
 CORRELATION_WEIGHT = 2.0
 """The weight of the log determinant of the innovations' correlations, which keeps them from 1."""
 
+LAGS_CORRELATION_WEIGHT = 0.5
+"""The default model adds this to that weight for each lag of each channel beyond the eighth: half of
+what a coefficient adds by chance to twice the log-likelihood."""
+
 NOISE_WEIGHT = 0.5
 """The weight of the log variance of white noise and of a shared source. At zero the gradient
 vanishes, so a fit that got there could never leave."""
@@ -299,9 +303,9 @@ COVARIANCE_DRAWS = 100
 NO_REFIT_PVALUE = 0.3
 """In a large model, a ratio whose quadratic approximation has a larger p-value is left at that."""
 
-CHANCE_REFITS = 20
-"""That p-value is lowered until only so many absent links reach it, however many links there are.
-It is then 400 times Bonferroni's 5% level, so each link that might get a verdict is refitted."""
+CHANCE_REFITS = {False: 20, True: 2}
+"""That p-value is lowered until only so many absent links reach it, by whether the covariance is
+from draws. It is then still 400 or 40 times Bonferroni's 5% level."""
 
 FEW_CHANNELS = 4
 """Up to this many channels, searches that refit the model for each link or channel run unasked."""

@@ -104,7 +104,8 @@ def _needs_refit(full: Optimum, ratio: Ratio) -> bool:
         least = ratio.statistic * (1 - np.sqrt(2 / count))
         if special.chdtrc(ratio.df, least) < CHOICE_LEVEL / links:
             return False
-    return problem.is_small or ratio.pvalue <= min(NO_REFIT_PVALUE, CHANCE_REFITS / links)
+    level = min(NO_REFIT_PVALUE, CHANCE_REFITS[count < np.inf] / links)
+    return problem.is_small or ratio.pvalue <= level
 
 
 def _ratio(full: Optimum, others: list[FloatArray], zeros: IntArray) -> Ratio:
@@ -149,7 +150,7 @@ def _finished(ascent: Ascent, full: Optimum, zeros: IntArray) -> Ascent:
     tolerance, share = _PRECISION if problem.is_small else _LARGE_PRECISION
     largest = np.inf if problem.is_small else 2 * expected
     ascent.slack = lambda value: share * (min(full.point.value - value, largest) - 5 - len(zeros))
-    ascent.run(len(zeros) * tolerance)
+    ascent.run(max(len(zeros) * tolerance, min(problem.negligible_gain, 2 * _OTHER_OPTIMUM)))
     return ascent
 
 
