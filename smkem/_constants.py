@@ -48,8 +48,8 @@ CORRELATION_WEIGHT = 2.0
 """The weight of the log determinant of the innovations' correlations, which keeps them from 1."""
 
 LAGS_CORRELATION_WEIGHT = 0.5
-"""The default model adds this to that weight for each lag of each channel beyond the eighth: half of
-what a coefficient adds by chance to twice the log-likelihood."""
+"""The default model adds this to that weight for each lag of each channel beyond the eighth: half
+of what a coefficient adds by chance to twice the log-likelihood."""
 
 NOISE_WEIGHT = 0.5
 """The weight of the log variance of white noise and of a shared source. At zero the gradient

@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,7 +15,8 @@ Outcome = TypeVar("Outcome")
 
 # Work that ends sooner than this many seconds draws no bar unless one is asked for.
 _BAR_DELAY = 1.0
-_LINE_INTERVAL = 10.0
+_LINE_INTERVAL = 5.0
+_CHOSEN: ContextVar[bool | None] = ContextVar("progress", default=None)
 _LIMIT_OWNER = threading.RLock()
 
 
@@ -42,10 +44,22 @@ class _PlainProgress:
             self.last = now
 
 
+@contextmanager
+def progress_as(progress: bool | None) -> Iterator[None]:
+    """Pass the user's choice on to work that begins when its result is first needed."""
+    token = _CHOSEN.set(_CHOSEN.get() if progress is None else progress)
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
+
+
 def progress_bar(description: str, total: int | None, progress: bool | None) -> Any:
     """With ``progress=None``: a bar on a terminal or in a notebook, and else plain lines."""
     from tqdm.auto import tqdm
 
+    if progress is None and _CHOSEN.get() is False:
+        progress = False
     if progress is None and sys.stderr is not None:
         if "ipykernel" in sys.modules or sys.stderr.isatty():
             return tqdm(desc=description, total=total, delay=_BAR_DELAY, leave=False)

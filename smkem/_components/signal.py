@@ -9,8 +9,7 @@ singular Sigma, and Granger causality collapses there. The penalty keeps the est
 A cautious prior on the noise pushes toward it, so ``b`` is then larger.
 A smooth channel's lags are nearly alike, so its links need large coefficients of either sign. Its
 weight ``w`` is therefore the variance of its changes, if that is less than one.
-Beyond two channels the default model's weights grow with the channels, the order and the lack of
-rows; two channels have the weights above.
+For more channels the default model has the larger `Weights`.
 """
 
 from collections.abc import Hashable
@@ -22,16 +21,7 @@ import numpy as np
 
 from smkem._components.base import Component, Moments, Parameter, Penalty
 from smkem._components.roots import CovarianceRoot
-from smkem._constants import (
-    ABSENT_LINK_WEIGHT,
-    CORRELATION_WEIGHT,
-    CROWDED_PRECISION,
-    CROWDED_SIGMA_WEIGHT,
-    LAGS_CORRELATION_WEIGHT,
-    MANY_CHANNELS,
-    ROWS_PER_COEFFICIENT,
-    SIGMA_WEIGHT,
-)
+from smkem._components.weights import Weights
 from smkem._spectral import Blocks, spectral_radius
 from smkem._types import BoolArray, ComplexArray, FloatArray, IntArray
 
@@ -154,43 +144,11 @@ class Signal(Component):
         """The penalty's precision for each coefficient, laid out as `stacked`."""
         count = len(self.signal_names)
         of_lags = np.outer(np.arange(1.0, self.order + 1) ** 2, self._steps).ravel()
-        return np.asarray(of_lags + self.link_precision * np.tile(1 - np.eye(count), self.order))
+        return np.asarray(of_lags + self.weights.link * np.tile(1 - np.eye(count), self.order))
 
-    @property
-    def link_precision(self) -> float:
-        """It rises steeply beyond what a regression bears, or the rows would be fitted exactly."""
-        excess = ROWS_PER_COEFFICIENT * len(self.signal_names) * self.order / self.rows
-        return CROWDED_PRECISION * self._crowding * max(excess, 1) ** 2
-
-    @property
-    def sigma_weight(self) -> float:
-        """At most a tenth of the rows is added, since the likelihood's is minus half of them."""
-        balance = ABSENT_LINK_WEIGHT * self._further_lags * self.order / 2  # of `noise_weight`
-        added = CROWDED_SIGMA_WEIGHT * self._crowding + balance
-        return SIGMA_WEIGHT[self.cautious] + min(added, self.rows / 10)
-
-    @property
-    def correlation_weight(self) -> float:
-        """Near a singular Sigma the lags have more freedom to fit chance."""
-        added = LAGS_CORRELATION_WEIGHT * self._further_lags
-        return CORRELATION_WEIGHT + min(added, self.rows / 10)
-
-    @property
-    def noise_weight(self) -> float:
-        """What is added to the weight of each noise's log standard deviation.
-
-        Noise inflates the chance coefficients of absent links, so their prior counts against it.
-        """
-        others = max(len(self.signal_names) - 2, 0) * self.cautious
-        return ABSENT_LINK_WEIGHT * others * self.order**2
-
-    @property
-    def _crowding(self) -> float:
-        return max(len(self.signal_names) - 2, 0) ** 2 / self.rows
-
-    @property
-    def _further_lags(self) -> int:
-        return max(len(self.signal_names) - 1 - MANY_CHANNELS, 0) * self.order * self.cautious
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.of(len(self.signal_names), self.order, self.rows, cautious=self.cautious)
 
     @cached_property
     def _steps(self) -> FloatArray:
@@ -217,7 +175,7 @@ class Signal(Component):
             for column, precision in enumerate(self._ridge[row].tolist())
         ]
         # Both log-determinants are sums of log pivots; `joint_penalty` has the rest.
-        barrier = 2 * (self.sigma_weight + self.correlation_weight)
+        barrier = 2 * (self.weights.sigma + self.weights.correlation)
         return coefs + self.root.parameters(names, scale, "sigma2", "", barrier)
 
     def blocks(self, values: FloatArray) -> Blocks:
@@ -259,18 +217,18 @@ class Signal(Component):
         if not variances.all():
             raise np.linalg.LinAlgError("The penalty is infinite at a singular covariance.")
         gradient, curvature = np.zeros((2, len(values)))
-        bend = 2 * self.correlation_weight / variances[rows]
+        bend = 2 * self.weights.correlation / variances[rows]
         gradient[self.coefficients :] = -bend * root
         curvature[self.coefficients :] = np.where(rows == columns, -bend, bend)
         return Penalty(
-            -self.correlation_weight * float(np.log(variances).sum()), gradient, curvature
+            -self.weights.correlation * float(np.log(variances).sum()), gradient, curvature
         )
 
     def with_penalty(self, values: FloatArray, score: Blocks) -> Blocks:
         """The score of the matrices, with the penalty's part added."""
         stacked, sigma = self.stacked(values), self.sigma(values)
-        of_sigma = (self.sigma_weight + self.correlation_weight) * np.linalg.inv(sigma)
-        of_sigma -= np.diag(self.correlation_weight / sigma.diagonal())
+        of_sigma = (self.weights.sigma + self.weights.correlation) * np.linalg.inv(sigma)
+        of_sigma -= np.diag(self.weights.correlation / sigma.diagonal())
         of_lags = score.transition[: len(sigma)] - self._ridge * stacked
         return Blocks(of_lags, score.state_cov + of_sigma, score.design, score.obs_cov)
 

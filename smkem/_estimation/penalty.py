@@ -18,7 +18,7 @@ class WeakPenalty:
         self.center, self.precision, barrier = np.transpose(
             [(spec.center, spec.precision, spec.barrier) for spec in structure.specs]
         )
-        barrier[structure.noise_pivots] += structure.signal.noise_weight
+        barrier[structure.noise_pivots] += structure.signal.weights.noise
         self.pivots = np.flatnonzero(nonzero & (barrier > 0))
         self.barrier = barrier[self.pivots]
         self.parts = [part for part in structure.parts if nonzero[part.span].any()]

@@ -41,7 +41,7 @@ class Starts:
     def _regular(self, covariance: FloatArray) -> FloatArray:
         """With the prior's ridge, without which few rows would be predicted exactly."""
         signal = self.structure.signal
-        return definite(covariance) + signal.link_precision / signal.rows * np.eye(len(covariance))
+        return definite(covariance) + signal.weights.link / signal.rows * np.eye(len(covariance))
 
     def with_noise(self, shares: float | FloatArray) -> FloatArray:
         """The start whose noise is these shares of the most that the data leave room for."""

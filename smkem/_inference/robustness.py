@@ -7,6 +7,7 @@ to explain it away (compare Cinelli and Hazlett, 2020). Nothing here changes the
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -22,6 +23,7 @@ from smkem._estimation.objective import Problem
 from smkem._inference.fitted import Fitted
 from smkem._inference.ratio import Ratio
 from smkem._inference.verdicts import ANY_NOISE, NO_NOISE, WHITE_NOISE
+from smkem._parallel import progress_bar
 from smkem._types import FloatArray, IntArray
 
 _TOLERANCE, _SEARCH_TOLERANCE = 0.02, 0.05
@@ -50,7 +52,9 @@ def with_noise(structure: Structure, components: list[Component]) -> Structure:
 def refitted(problem: Problem, fitted: Fitted, maxiter: int = MAXITER) -> Fitted:
     """A rough fit of another problem to the same data."""
     tolerance = max(_TOLERANCE, problem.negligible_gain)
-    estimate = fit(problem, fitted.likelihood, maxiter=maxiter, tolerance=tolerance, warm=True)
+    with progress_bar("Fitting other noise", None, None) as bar:
+        settings: dict[str, Any] = {"maxiter": maxiter, "tolerance": tolerance, "warm": True}
+        estimate = fit(problem, fitted.likelihood, on_step=bar.update, **settings)
     return Fitted(estimate.problem, estimate.theta, fitted.likelihood)
 
 

@@ -18,7 +18,7 @@ from smkem._model.answers import GrangerBands, GrangerSummary
 from smkem._model.solution import Solution
 from smkem._model.testing import sides_of
 from smkem._notes import Note, Remedy, option
-from smkem._parallel import one_blas_thread, progress_bar
+from smkem._parallel import one_blas_thread, progress_as, progress_bar
 from smkem._process import NoisyVARProcess
 from smkem._process.checks import frequency_axis, within
 from smkem._process.measures import link_index
@@ -51,10 +51,11 @@ def granger(
     links = [[[int(i)], [int(j)]] for j, i in zip(*sizes.index.codes, strict=True)]
     if causing is not None or caused is not None:
         links = [sides_of(dataset, caused, causing)]
-    tests = solution.tests("granger()", kind)
-    return tests.table(
-        sizes, links, solution.plain_for_tests, kind=kind, alpha=alpha, adjust=adjust, effort=effort
-    )
+    with progress_as(effort.progress):
+        tests, usual = solution.tests("granger()", kind), solution.plain_for_tests
+        return tests.table(
+            sizes, links, usual, kind=kind, alpha=alpha, adjust=adjust, effort=effort
+        )
 
 
 def granger_summary(solution: Solution, table: pd.DataFrame) -> GrangerSummary:

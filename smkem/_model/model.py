@@ -29,7 +29,7 @@ from smkem._model.rolling import RollingResults, fit_windows, moving_windows
 from smkem._model.setup import Setup, recording_of
 from smkem._model.solution import Solution
 from smkem._notes import Note, option
-from smkem._parallel import one_blas_thread, progress_bar, worker_count
+from smkem._parallel import one_blas_thread, progress_as, progress_bar, worker_count
 from smkem._selection import capacity
 from smkem._selection.choose import Chooser
 from smkem._selection.order import OrderSelection, largest_order, noisy_criteria
@@ -405,7 +405,8 @@ class NoisyVAR(StatsmodelsModel):
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
             raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
         progress = True if disp else progress
-        setup, start = self._setup.in_own_units(), None
+        with progress_as(progress):
+            setup, start = self._setup.in_own_units(), None
         if isinstance(start_params, pd.Series) and set(start_params.index) > set(setup.map.names):
             start_params = start_params[setup.map.names]  # from a fit with more kinds of noise
         if start_params is not None:
@@ -415,7 +416,7 @@ class NoisyVAR(StatsmodelsModel):
             problem := capacity.fit_problem(setup.structure, setup.spectral)
         ):
             raise ValueError(problem)
-        with one_blas_thread():
+        with one_blas_thread(), progress_as(progress):
             with progress_bar("Fitting", None, progress) as bar:
                 solution = Solution.estimate(
                     setup,

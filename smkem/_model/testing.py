@@ -12,6 +12,7 @@ from smkem._inference.links import Effort, Sides, warn_about
 from smkem._inference.whiteness import default_lags, portmanteau
 from smkem._model.answers import HypothesisTest
 from smkem._model.solution import Solution
+from smkem._parallel import progress_as
 from smkem._process.measures import link_sides
 from smkem._types import Channels
 
@@ -53,8 +54,8 @@ def causality(
 ) -> HypothesisTest:
     dataset, structure = solution.setup.signals, solution.setup.structure
     signif, sides = probability(signif, "signif"), sides_of(dataset, caused, causing)
-    tests = solution.tests("A test", kind)
-    (outcome,) = tests.of_links([sides], kind, effort)
+    with progress_as(effort.progress):
+        (outcome,) = solution.tests("A test", kind).of_links([sides], kind, effort)
     name = KINDS[kind] if solution.setup.specification.pooled else by_unit.NAME
     title = f"Granger causality {name} test" + ", lag-augmented" * bool(structure.signal.integrated)
     null = _null_text(dataset, sides, "Granger-cause")

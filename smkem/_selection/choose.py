@@ -20,6 +20,7 @@ from smkem._likelihood.kalman.exact import ExactLikelihood
 from smkem._likelihood.periodogram import resolution_problem
 from smkem._likelihood.segments import Segments
 from smkem._notes import Note
+from smkem._parallel import progress_bar
 from smkem._selection import (
     capacity,
     filters,
@@ -43,11 +44,13 @@ class Chooser(Preparer):
     """The choices for one data set, made in turn."""
 
     def choose(self) -> Choices:
-        self.prepare()
-        self._band()
-        self._noise()
-        selection = self._order()
-        self._pooling()
+        with progress_bar("Choosing the model", None, None) as bar:
+            self.prepare(bar.update)
+            for step in (self._band, self._noise):
+                step()
+                bar.update()
+            selection = self._order()
+            self._pooling()
         selection = selection and order.OrderSelection(selection.ics, self.specification.order)
         return Choices(self.specification, self.adjustments, self.assumptions, selection)
 

@@ -5,6 +5,7 @@ seasons, outliers, a trend with breaks or unit roots, and a moving variance.
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 from smkem._checks import listing
@@ -42,11 +43,12 @@ class Preparer:
         self.assumptions: dict[str, Assumption] = {}
         self.recording, self._trial = raw, trial_word(dataset)
 
-    def prepare(self) -> None:
+    def prepare(self, on_step: Callable[[], object] = lambda: None) -> None:
         steps = (self._time_effects, self._trial_effects, self._seasons, self._outliers)
         for step in (*steps, self._integration, self._variance):
             step()
             self.recording = self.adjustments.applied(self.raw, self.specification)
+            on_step()
 
     def _note(self, name: str, given: object, used: str, evidence: str = "") -> None:
         source = "given" if given is not None else "chosen" if self.options.chooses else "default"

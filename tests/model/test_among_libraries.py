@@ -148,3 +148,12 @@ def test_long_work_writes_plain_lines_to_a_pipe(capsys, monkeypatch):
     _parallel.parallel_map(abs, [1, 2], description="Links")
     _parallel.parallel_map(abs, [1, 2], description="Quiet", progress=False)
     assert capsys.readouterr().err == "Links: 1 of 2, 0 s\nLinks: 2 of 2, 0 s\n"
+
+
+@pytest.mark.parametrize("progress", [None, False])
+def test_every_stage_shows_progress_unless_told_not_to(progress, monkeypatch, capsys):
+    model = NoisyVAR(np.random.default_rng(0).normal(size=(200, 2)))
+    monkeypatch.setattr(_parallel, "_LINE_INTERVAL", 0)
+    model.fit(progress=progress).granger(progress=progress)
+    stages = {line.split(":")[0] for line in capsys.readouterr().err.splitlines()}
+    assert stages >= {"Choosing the model", "Fitting", "Links"} if progress is None else not stages
