@@ -123,7 +123,6 @@ def beside_plain(options, name, real, trials, order=None, **keywords):
     notes = [f"order {ours['order']}, fit {ours['fit']:.3g} s, {ours['memory'] / 1e9:.1f} GB"]
     if len(real) ** 2 * ours["order"] < min(MOST_COEFFICIENTS, trials.size - 2 * len(real)):
         plain = job(options, name, trials, "statsmodels", ours["order"])
-        notes.append(f"statsmodels with one covariance {plain['shared']:.3g} s")
     notes += [
         findings(real, np.array(ours["pvalue"]) < 0.05),
         "by verdict: " + findings(real, np.array(ours["is_link"]) == 1),

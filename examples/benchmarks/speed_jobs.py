@@ -32,25 +32,16 @@ def smkem_job(data, order, tests, **keywords):
 
 
 def statsmodels_job(data, order, tests):
-    """Its VAR takes one series, so the trials are laid end to end. All tests cost the same.
-
-    ``test_causality`` forms the covariance anew for each link; ``shared`` is the time without that.
-    """
+    """Its VAR takes one series, so the trials are laid end to end. Six tests stand for all."""
     from statsmodels.tsa.api import VAR
 
     start, channels = time.process_time(), data.shape[2]
     results = VAR(data.reshape(-1, channels)).fit(order)
     fit = time.process_time() - start
-
-    def every_test():
-        start = time.process_time()
-        for caused in range(1, 7):
-            results.test_causality(caused, 0)
-        return (time.process_time() - start) / 6 * channels * (channels - 1)
-
-    seconds, covariance = fit + every_test(), results.cov_params()
-    results.cov_params = lambda: covariance
-    return {"seconds": seconds, "shared": fit + every_test()}
+    for caused in range(1, 7):
+        results.test_causality(caused, 0)
+    each = (time.process_time() - start - fit) / 6
+    return {"seconds": fit + each * channels * (channels - 1)}
 
 
 def mne_job(data, order, tests):
