@@ -307,6 +307,10 @@ CHANCE_REFITS = {False: 20, True: 2}
 """That p-value is lowered until only so many absent links reach it, by whether the covariance is
 from draws. It is then still 400 or 40 times Bonferroni's 5% level."""
 
+VAST_REFIT_STEPS = 6
+"""With a covariance from draws, a refit takes so many steps. Later ones gain more from flat ridges
+elsewhere in the network than from the link."""
+
 FEW_CHANNELS = 4
 """Up to this many channels, searches that refit the model for each link or channel run unasked."""
 

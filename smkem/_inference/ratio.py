@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from smkem._constants import CHANCE_REFITS, CHOICE_LEVEL, NO_REFIT_PVALUE
+from smkem._constants import CHANCE_REFITS, CHOICE_LEVEL, NO_REFIT_PVALUE, VAST_REFIT_STEPS
 from smkem._estimation.ascent import Ascent
 from smkem._estimation.covariance import wald_statistic
 from smkem._estimation.curvature import RecursiveInverse, on_free
@@ -77,7 +77,8 @@ def likelihood_ratios(
             if slow := [at for at in nulls if not objective.sample.suffices(at, roughly=True)]:
                 sample = fitted.likelihood.sample_for(full.point.parameters, *slow, margin=1)
                 full = Optimum.near(replace(objective, sample=sample), full.point.theta)
-            elif best.statistic < -2 * _OTHER_OPTIMUM:  # so the full fit was a local optimum
+            elif best.statistic < -2 * _OTHER_OPTIMUM - 20 * objective.problem.negligible_gain:
+                # The full fit was a local optimum.
                 full = Optimum.near(objective, best.null)
             else:
                 return [replace(ratio, statistic=max(ratio.statistic, 0.0)) for ratio in ratios]
@@ -150,7 +151,10 @@ def _finished(ascent: Ascent, full: Optimum, zeros: IntArray) -> Ascent:
     tolerance, share = _PRECISION if problem.is_small else _LARGE_PRECISION
     largest = np.inf if problem.is_small else 2 * expected
     ascent.slack = lambda value: share * (min(full.point.value - value, largest) - 5 - len(zeros))
+    if is_vast := full.covariance.count < np.inf:
+        ascent.maxiter = VAST_REFIT_STEPS
     ascent.run(max(len(zeros) * tolerance, min(problem.negligible_gain, 2 * _OTHER_OPTIMUM)))
+    ascent.converged |= is_vast
     return ascent
 
 
