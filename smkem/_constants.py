@@ -51,10 +51,6 @@ LAGS_CORRELATION_WEIGHT = 0.5
 """The default model adds this to that weight for each lag of each channel beyond the eighth: half
 of what a coefficient adds by chance to twice the log-likelihood."""
 
-LAGS_SIGMA_WEIGHT = 1e-4
-"""For the square of those lags it adds this to the weight of the innovations' log determinant. With
-less, 64 channels at order 15 fit chance by calling too much noise."""
-
 NOISE_WEIGHT = 0.5
 """The weight of the log variance of white noise and of a shared source. At zero the gradient
 vanishes, so a fit that got there could never leave."""

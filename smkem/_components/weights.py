@@ -8,7 +8,6 @@ from smkem._constants import (
     CROWDED_PRECISION,
     CROWDED_SIGMA_WEIGHT,
     LAGS_CORRELATION_WEIGHT,
-    LAGS_SIGMA_WEIGHT,
     MANY_CHANNELS,
     ROWS_PER_COEFFICIENT,
     SIGMA_WEIGHT,
@@ -29,7 +28,8 @@ class Weights(NamedTuple):
         # Beyond what a regression bears, a weaker ridge would let the rows be fitted exactly.
         excess = max(ROWS_PER_COEFFICIENT * channels * order / rows, 1)
         further_lags = max(channels - 1 - MANY_CHANNELS, 0) * order * cautious
-        of_sigma = CROWDED_SIGMA_WEIGHT * crowding + LAGS_SIGMA_WEIGHT * further_lags**2
+        # The noise's weight pushes the innovations down, and among many channels too far.
+        of_sigma = CROWDED_SIGMA_WEIGHT * crowding + ABSENT_LINK_WEIGHT * further_lags * order / 2
         most = rows / 10  # the likelihood's own weight is minus half of the rows
         return cls(
             SIGMA_WEIGHT[cautious] + min(of_sigma, most),
