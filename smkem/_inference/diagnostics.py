@@ -58,6 +58,13 @@ def _of_estimate(fitted: Fitted, record: FitRecord, tested_for_roots: bool) -> I
             steps=len(record.objective) - 1,
         )
         yield ConvergenceWarning, message
+    if not structure.has_room_for_matrices:
+        yield (
+            WeakIdentificationWarning,
+            "With so many coefficients the noise is poorly known and the tests are rough: absent "
+            "links, above all those next to real ones, are significant too often. Confirm a link "
+            "that matters in a fit of fewer channels.",
+        )
     # Smooth noise is never well told from signal. That is no warning: its shares have ranges.
     if structure.is_white:
         yield from _identification(fitted)

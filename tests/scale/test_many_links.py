@@ -76,6 +76,7 @@ def test_without_a_matrix_the_tests_agree_and_the_rest_is_refused(fitted, monkey
     table = results.granger()
     assert ((table["pvalue_adj"] < 0.05) == (expected["pvalue_adj"] < 0.05)).all()
     assert np.median(table["statistic"] / expected["statistic"]) == pytest.approx(1, abs=0.1)
+    assert results.diagnostics()["message"].str.contains("fewer channels").any()
     assert "too many to list" in str(results.summary())
     results.save(tmp_path / "fit", remove_data=True)
     assert_allclose(NoisyVARResults.load(tmp_path / "fit").params, results.params)
