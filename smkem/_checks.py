@@ -5,8 +5,9 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from smkem._types import Band, Channels
+from smkem._types import Band, Channels, FloatArray
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
@@ -88,3 +89,16 @@ def channel_positions(
     if not (positions or allow_none):
         raise ValueError(f"{argument} must name at least one channel.")
     return positions
+
+
+def real_array(values: ArrayLike, argument: str, *, allow_inf: bool = False) -> FloatArray:
+    """Return a float copy of ``values``, refusing text, complex numbers and NaN."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must be real numbers in a regular array: {error}.") from None
+    if np.isnan(array).any() or (not allow_inf and np.isinf(array).any()):
+        raise ValueError(f"{argument} must be finite, but it holds NaN or infinity.")
+    return array

@@ -6,9 +6,8 @@ faster.
 """
 
 from smkem._components.base import Component, Parameter, Spectrum
-from smkem._components.colored import Colored
-from smkem._components.common import Common
 from smkem._components.cycles import Line, Peak
+from smkem._components.smooth import Colored, Common
 from smkem._components.white import White
 from smkem._spectral import Blocks
 

@@ -13,7 +13,8 @@ import study
 from scipy import signal
 
 import smkem
-from smkem._selection.choose import prepare_data
+from smkem._selection.long_model import long_model
+from smkem._selection.preparation import prepare_data
 
 # Each case's way to draw data and options, and the steps whose faults it has or leaves open.
 CASES = {}
@@ -168,22 +169,23 @@ for design in ("trials", "series"):
 
 def steps_taken(data, options):
     """Whether each step that these data can take has acted."""
-    setup = prepare_data(*smkem.NoisyVAR(data, **options)._specified.args)
-    chosen, rows = setup.specification, setup.assumptions
+    *read, asked = smkem.NoisyVAR(data, **options)._specified.args
+    setup = long_model(prepare_data(*read, asked), asked)
+    rows = setup.assumptions
     seasons = rows.get("seasons")
     steps = {
-        "periods": chosen.time_effects if setup.dataset.is_panel else None,
-        "means": chosen.trial_effects if len(setup.dataset.trials) > 1 else None,
+        "periods": setup.time_effects if setup.dataset.is_panel else None,
+        "means": setup.trial_effects if len(setup.dataset.trials) > 1 else None,
         "seasons": seasons and seasons.used != "none",
         "outliers": setup.masks_spikes,
-        "trend": chosen.has_trend if len(setup.dataset.trials) == 1 else None,
-        "breaks": bool(chosen.calendar.breaks) if "breaks" in rows else None,
-        "integration": chosen.integrated > 0,
-        "variance": chosen.moving_variance,
-        "band": chosen.band is not None,
-        "notch": bool(chosen.notches),
-        "lines": bool(chosen.frequencies.lines),
-        "coefficients": not chosen.pooled if setup.dataset.is_panel else None,
+        "trend": setup.has_trend if len(setup.dataset.trials) == 1 else None,
+        "breaks": bool(setup.calendar.breaks) if "breaks" in rows else None,
+        "integration": setup.integrated > 0,
+        "variance": setup.moving_variance,
+        "band": setup.band is not None,
+        "notch": bool(setup.notches),
+        "lines": bool(setup.frequencies.lines),
+        "coefficients": not setup.pooled if setup.dataset.is_panel else None,
     }
     return {step: acted for step, acted in steps.items() if acted is not None}
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from smkem._checks import channel_positions
+from smkem._notes import number
 from smkem._spectral import Blocks
 from smkem._types import Band, Channels, ComplexArray, FloatArray, IntArray
 
@@ -187,6 +189,11 @@ class Component:
         """Its parameters, on channels whose standard deviations are ``scale``."""
         raise NotImplementedError
 
+    @cached_property
+    def _specs(self) -> list[Parameter]:
+        """Its parameters on standardized channels."""
+        return self.parameters(np.ones(len(self.names)))
+
     def start(self, variance: FloatArray) -> FloatArray:
         """Free values at which it gives each of its channels about this variance."""
         raise NotImplementedError
@@ -276,8 +283,7 @@ class Component:
 def check_blocks(component: Component) -> None:
     """Refuse a parameter on a row of the transition that no shock drives: it would get no score."""
     values = component.start(np.ones(len(component.names)))
-    specs = component.parameters(np.ones(len(component.names)))
-    for spec, (low, high) in zip(specs, component._neighbours(values), strict=True):
+    for spec, (low, high) in zip(component._specs, component._neighbours(values), strict=True):
         if (high.transition != low.transition)[len(high.state_cov) :].any():
             raise ValueError(
                 f"{type(component).__name__}'s parameter {spec.name!r} is on a row of the "
@@ -314,3 +320,27 @@ def resolve_all(components: Sequence[Component], context: Context) -> tuple[Comp
         labels = (f"{component.label}{number or ''}" for number in [0, *range(2, len(taken) + 2)])
         resolved.append(replace(component, label=next(x for x in labels if x not in taken)))
     return tuple(resolved)
+
+
+def describe_noise(components: tuple[Component, ...]) -> str:
+    kinds: dict[str, list[str]] = {}
+    for component in components:
+        kind = "shared " * getattr(component, "shared", False) + type(component).__name__.lower()
+        places = kinds.setdefault(kind, [])
+        if (frequency := getattr(component, "frequency", None)) is not None:
+            places.append(number(frequency, 4 if component.lines else 2))
+    words = (
+        f"{kind} at {', '.join(dict.fromkeys(places))}" if places else kind
+        for kind, places in kinds.items()
+    )
+    return " + ".join(words) or "none"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Known(Component):
+    """How fitted results, and ``noise_cov=``, hand their noise to a process."""
+
+    form: Blocks = field(repr=False)
+
+    def known(self) -> Blocks:
+        return self.form

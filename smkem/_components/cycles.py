@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from smkem._components.base import Component, Context, Parameter, Spectrum
-from smkem._components.common import with_positive_loadings
+from smkem._components.smooth import with_positive_loadings
 from smkem._constants import BANDWIDTH_PRECISION, FREQUENCY_PRECISION, LINE_WIDTH
-from smkem._spectral.blocks import Blocks, side_by_side
+from smkem._spectral.var import Blocks, side_by_side
 from smkem._types import BoolArray, FloatArray
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from smkem._components.base import Component, Parameter, Spectrum
 from smkem._components.cycles import cycle_blocks, cycle_spectrum
 from smkem._constants import BANDWIDTH_PRECISION
-from smkem._spectral.blocks import Blocks, side_by_side
+from smkem._spectral.var import Blocks, side_by_side
 from smkem._types import FloatArray
 
 

@@ -4,25 +4,27 @@
 All of it is on standardized channels.
 """
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smkem._checks import listing
-from smkem._components.base import Component, Parameter, check_blocks
+from smkem._components.base import Component, Parameter, Penalty, check_blocks
 from smkem._components.cointegrated import CointegratedSignal, Restriction
 from smkem._components.indicators import IndicatedSignal
-from smkem._components.known import KnownWhite
 from smkem._components.signal import Signal, by_lag, pulled_inside
-from smkem._components.white import White
-from smkem._constants import MATRIX_COEFFICIENTS
+from smkem._components.white import KnownWhite, White
+from smkem._constants import DEFAULT_MAX_NOISE, LARGE_MODEL_PARAMETERS, MATRIX_COEFFICIENTS
 from smkem._spectral import Blocks
-from smkem._spectral.blocks import summed
+from smkem._spectral.var import summed
 from smkem._types import BoolArray, FloatArray, IntArray
+
+# With so much left to gain, a typical parameter is off by 1.4% of its standard error.
+_GAIN_EACH = 1e-4
 
 
 class Part(NamedTuple):
@@ -33,14 +35,20 @@ class Part(NamedTuple):
     positions: IntArray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Structure:
-    """Which parameters exist. The components are resolved, and the signal comes first."""
+    """Holds which parameters a model has, which of them are fixed, and whether they have priors.
+
+    The components are resolved, and the signal comes first.
+    """
 
     names: tuple[Hashable, ...]
     regressors: int
     signal: Signal
     others: tuple[Component, ...] = ()
+    penalised: bool = True
+    max_noise: FloatArray | None = None  # each channel's largest share of noise
+    held: FloatArray | None = None  # as `fixed`, if anything is
 
     @property
     def channels(self) -> int:
@@ -50,22 +58,39 @@ class Structure:
     def order(self) -> int:
         return self.signal.order
 
+    def with_parts(self, **parts: Any) -> "Structure":
+        """With another ``signal`` or ``others``. A parameter that it had stays fixed, if it was."""
+        other = replace(self, held=None, **parts)
+        if self.held is None:
+            return other
+        return replace(other, held=other.carried(self, self.held, np.nan))
+
     def with_order(self, order: int) -> "Structure":
-        return replace(self, signal=replace(self.signal, order=order))
+        return self.with_parts(signal=replace(self.signal, order=order))
 
     def with_noise(self, components: Sequence[Component]) -> "Structure":
         """With these in place of its noise, and the usual prior. Lines and what is known stay."""
         estimated = [part for part, _, _ in self.noise_parts if not part.lines]
-        kept = [other for other in self.others if other not in estimated]
-        signal = replace(self.signal, cautious=False)
-        return replace(self, signal=signal, others=(*components, *kept))
+        kept = tuple(other for other in self.others if other not in estimated)
+        # By way of the model without noise, so that no constraint on the noise is carried over.
+        bare = self.with_parts(signal=replace(self.signal, cautious=False), others=kept)
+        return bare.with_parts(others=(*components, *kept))
 
     def of_channels(self, channels: IntArray) -> "Structure":
         """For these channels alone, each of which must be a series of the VAR."""
         names, steps = tuple(self.names[i] for i in channels), self.signal.steps
         steps = steps and tuple(steps[i] for i in channels)
         signal = replace(self.signal, channels=names, steps=steps, shrinkage=0.0)
-        return Structure(names, self.regressors, signal, within(self.others, names))
+        bounds = None if self.max_noise is None else self.max_noise[channels]
+        others = on_channels(self.others, names)
+        part = self.with_parts(names=names, signal=signal, others=others, max_noise=bounds)
+        means = self.fixed[self.mean_part].reshape(self.channels, -1)[channels]
+        return part.holding(part.mean_part, means.ravel())
+
+    def holding(self, positions: IntArray | slice, values: FloatArray | float = 0.0) -> "Structure":
+        held = self.fixed.copy()
+        held[positions] = values
+        return replace(self, held=held)
 
     @cached_property
     def _layout(self) -> tuple[list[Part], list[Parameter]]:
@@ -73,7 +98,7 @@ class Structure:
         specs = [Parameter(f"mean.{number}") for number in range(self.mean_part.stop)]
         for component in (self.signal, *self.others):
             positions = np.array([self.names.index(name) for name in component.names])
-            own = component.parameters(np.ones(len(positions)))
+            own = component._specs
             parts.append(Part(component, slice(len(specs), len(specs) + len(own)), positions))
             specs += own
         return parts, specs
@@ -113,9 +138,62 @@ class Structure:
         drifts = self.regressors * np.arange(len(self.signal.drifts)) + 1
         return Restriction(self.coef_positions, relations, drifts, np.array(self.signal.drifts))
 
-    def completed(self, theta: FloatArray) -> FloatArray:
-        """With the values that the others imply."""
-        return theta if self.restriction is None else self.restriction.applied(theta)
+    @cached_property
+    def fixed(self) -> FloatArray:
+        """The value of each fixed parameter; NaN where it is free."""
+        fixed = np.full(self.size, np.nan) if self.held is None else self.held.copy()
+        if self.restriction is not None:
+            fixed[self.restriction.implied] = 1.0  # any value serves
+        return fixed
+
+    @cached_property
+    def free(self) -> BoolArray:
+        return np.isnan(self.fixed)
+
+    def testable(self, positions: IntArray) -> IntArray:
+        """Those of the positions that are free."""
+        if np.nan_to_num(self.fixed[positions]).any() or not self.free[positions].any():
+            raise ValueError("The fit held these parameters fixed, so they cannot be tested.")
+        return np.asarray(positions[self.free[positions]])
+
+    def constrain(self, theta: FloatArray) -> FloatArray:
+        return self.at(np.where(self.free, theta, self.fixed)).theta
+
+    @cached_property
+    def penalty(self) -> "WeakPenalty | None":
+        """Without noise the likelihood has no ridge, so the signal's prior fades with its bound."""
+        is_needed = (self.fixed[self.noise_part] != 0).any() or self.signal.keeps_ridge
+        if not (self.penalised and is_needed):
+            return None
+        weight = min(self.bounds.max(initial=0) / DEFAULT_MAX_NOISE, 1)
+        return WeakPenalty(self, weight if self.signal.fades else 1)
+
+    @cached_property
+    def broad_noise(self) -> IntArray:
+        """Positions of the noise's parameters, lines aside."""
+        spans = [span for part, span, _ in self.noise_parts if not part.lines]
+        return np.asarray(np.r_[np.arange(0), *spans])
+
+    @cached_property
+    def has_noise(self) -> bool:
+        """Lines aside."""
+        return bool((self.fixed[self.broad_noise] != 0).any())
+
+    @property
+    def bounds(self) -> FloatArray:
+        """The largest share of noise in each channel that has any."""
+        largest = np.ones(self.channels) if self.max_noise is None else self.max_noise
+        return np.asarray(np.minimum(largest, 1)[list(self.noisy) * self.has_noise])
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a curvature costs about as much as an evaluation, and a further start little."""
+        return self.size <= LARGE_MODEL_PARAMETERS
+
+    @property
+    def negligible_gain(self) -> float:
+        """In a large model the last digits, along flat ridges, would take nearly all the time."""
+        return 0.0 if self.is_small else _GAIN_EACH * self.size
 
     @cached_property
     def size(self) -> int:
@@ -160,10 +238,6 @@ class Structure:
         )
 
     @cached_property
-    def sigma_pivots(self) -> IntArray:
-        return np.asarray(self.pivots[self.pivots < self.sigma_part.stop])
-
-    @cached_property
     def noise_pivots(self) -> IntArray:
         return np.asarray(self.pivots[self.pivots >= self.sigma_part.stop])
 
@@ -206,7 +280,9 @@ class Structure:
         return self.coef_positions[:lags, caused][:, :, causing].ravel()
 
     def at(self, theta: FloatArray) -> "Parameters":
-        return Parameters(self, self.completed(theta))
+        """With the values that the others imply."""
+        tied = self.restriction
+        return Parameters(self, theta if tied is None else tied.applied(theta))
 
     def start(self, stacked: FloatArray, sigma: FloatArray, noise: FloatArray) -> FloatArray:
         """``theta`` for this signal, with each channel's noise variance shared out."""
@@ -241,12 +317,12 @@ class Structure:
         rows = part.positions
         return replace(score, design=score.design[rows], obs_cov=score.obs_cov[np.ix_(rows, rows)])
 
-    def canonical(self, theta: FloatArray, free: BoolArray) -> FloatArray:
+    def canonical(self, theta: FloatArray) -> FloatArray:
         """The same model, with the signs of Cholesky factors and loadings as they are reported."""
-        theta, movable = theta.copy(), free | (theta == 0)
+        theta, movable = theta.copy(), self.free | (theta == 0)
         for component, span, _ in self.parts:
             theta[span] = component.canonical(theta[span], movable[span])
-        squared = free & np.array([spec.transform == "square" for spec in self.specs])
+        squared = self.free & np.array([spec.transform == "square" for spec in self.specs])
         return np.where(squared, np.abs(theta), theta) + 0.0  # which turns -0.0 into 0.0
 
 
@@ -310,7 +386,56 @@ class Parameters:
         return np.asarray(noise / (noise + self.blocks[0].covariance().diagonal()))
 
 
-def within(components: Sequence[Component], names: Collection[Hashable]) -> tuple[Component, ...]:
+class WeakPenalty:
+    """What the priors add to the log-likelihood; pivots that are fixed at zero are left out.
+
+    Each component states its own terms. They keep the estimate away from singular covariances and
+    from rough noise spectra, and fade beside the likelihood as data accumulate. The signal's terms
+    are there because of the noise, and have ``weight`` times their full size.
+    """
+
+    def __init__(self, structure: Structure, weight: float) -> None:
+        self.weight, nonzero = weight, structure.fixed != 0
+        self.center, self.precision, barrier = np.transpose(
+            [(spec.center, spec.precision, spec.barrier) for spec in structure.specs]
+        )
+        barrier[structure.sigma_part] *= weight
+        self.precision[structure.coef_part] *= 1 if structure.signal.keeps_ridge else weight
+        self.pivots = np.flatnonzero(nonzero & (barrier > 0))
+        self.barrier = barrier[self.pivots]
+        self.parts = [part for part in structure.parts if nonzero[part.span].any()]
+
+    def _joint(self, theta: FloatArray) -> Iterator[tuple[slice, float, Penalty]]:
+        for component, span, _ in self.parts:
+            weight = 1.0 if component.is_noise else self.weight
+            if weight and (joint := component.joint_penalty(theta[span])) is not None:
+                yield span, weight, joint
+
+    def __call__(self, theta: FloatArray) -> tuple[float, FloatArray]:
+        """The value and the gradient."""
+        pivots, distance = theta[self.pivots], theta - self.center
+        if not pivots.all():
+            raise np.linalg.LinAlgError("The penalty is infinite at a singular covariance.")
+        gradient = -self.precision * distance
+        value = gradient @ distance / 2 + self.barrier @ np.log(np.abs(pivots))
+        gradient[self.pivots] += self.barrier / pivots
+        for span, weight, joint in self._joint(theta):
+            value += weight * joint.value
+            gradient[span] += weight * joint.gradient
+        return float(value), gradient
+
+    def curvature(self, theta: FloatArray) -> FloatArray:
+        """A positive diagonal stand-in for the negative Hessian."""
+        curvature = self.precision.copy()
+        curvature[self.pivots] += self.barrier / theta[self.pivots] ** 2
+        for span, weight, joint in self._joint(theta):
+            curvature[span] += weight * joint.curvature
+        return np.asarray(np.maximum(curvature, 0))
+
+
+def on_channels(
+    components: Sequence[Component], names: Collection[Hashable]
+) -> tuple[Component, ...]:
     """What reaches these channels."""
     return tuple(filter(None, (component._within(names) for component in components)))
 

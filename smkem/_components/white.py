@@ -1,14 +1,15 @@
-"""White noise."""
+"""White noise: estimated, or of known variances."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from smkem._checks import choice
 from smkem._components.base import Component, Parameter, Spectrum
-from smkem._components.cholesky import CholeskyFactor
+from smkem._components.signal import CholeskyFactor
 from smkem._constants import NOISE_WEIGHT
 from smkem._spectral import Blocks
 from smkem._types import BoolArray, FloatArray
@@ -79,3 +80,27 @@ class White(Component):
 
     def canonical(self, values: FloatArray, movable: BoolArray) -> FloatArray:
         return self.cholesky.with_positive_pivots(values, movable)
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownWhite(Component):
+    """White noise of known variances, on standardized channels. It has nothing to estimate."""
+
+    variances: tuple[float, ...]
+
+    start_share: ClassVar[float] = 0.0
+
+    def parameters(self, scale: FloatArray) -> list[Parameter]:
+        return []
+
+    def start(self, variance: FloatArray) -> FloatArray:
+        return np.zeros(0)
+
+    def blocks(self, values: FloatArray) -> Blocks:
+        return Blocks.white(np.diag(self.variances))
+
+    def _within(self, names: Collection[Hashable]) -> Self | None:
+        kept = {
+            name: x for name, x in zip(self.names, self.variances, strict=True) if name in names
+        }
+        return replace(self, channels=tuple(kept), variances=tuple(kept.values())) if kept else None

@@ -2,6 +2,6 @@
 
 from smkem._data.dataset import Dataset, prepare
 from smkem._data.estimable import check_estimable
-from smkem._data.values import blocks
+from smkem._data.inputs import blocks
 
 __all__ = ["Dataset", "blocks", "check_estimable", "prepare"]

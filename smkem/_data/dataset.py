@@ -10,22 +10,38 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import channel_positions, listing, sampling_rate
-from smkem._data import times as timing
-from smkem._data.frames import as_pandas, is_default_index, own_key
-from smkem._data.layout import InputTrials, Layout, stacked
-from smkem._data.preprocessing import Preprocessing
+from smkem._data.frames import is_default_index, own_key
+from smkem._data.inputs import (
+    InputTrials,
+    Layout,
+    Preprocessing,
+    Values,
+    numbered,
+    read_only,
+    row_chunks,
+    spread,
+    stacked,
+)
 from smkem._data.reading import (
     aligned,
+    as_pandas,
     check_finite,
     check_labels,
     check_orientation,
     read,
-    read_exog,
+    read_beside,
     with_columns,
 )
-from smkem._data.steps import Step, first_tick, seasons_of
-from smkem._data.times import TimeGrid
-from smkem._data.values import Values, chunks, numbered, read_only, spread
+from smkem._data.times import (
+    Step,
+    TimeGrid,
+    first_tick,
+    future,
+    locate,
+    place_after,
+    seasons_of,
+    time_kind,
+)
 from smkem._data.variances import constant_variances, row_variances
 from smkem._types import Channels, FloatArray, IntArray
 
@@ -86,6 +102,11 @@ class Dataset:
         return len(self.trials) > 1 and (self.has_entities or self.is_dated)
 
     @property
+    def trial_word(self) -> str:
+        """What messages call a trial."""
+        return "unit" if self.is_panel else "trial"
+
+    @property
     def seasons(self) -> int:
         """The period that the dates suggest; zero if there is none."""
         return seasons_of(self.times[0], self.step)
@@ -99,7 +120,7 @@ class Dataset:
         """From these trials' first row to that of the others, if their labels tell."""
         own, new = self.times[0], other.times[0]
         is_counted = is_default_index(own) or is_default_index(new) or self.fs is not None
-        if is_counted or self.step.size is None or timing.time_kind(own) != timing.time_kind(new):
+        if is_counted or self.step.size is None or time_kind(own) != time_kind(new):
             return None
         if len(new) > 1 and self.step.matches(self.step.labels(new, 2), new[1:2])[0] != 1:
             return None
@@ -179,7 +200,7 @@ class Dataset:
 
     def future_index(self, trial: int, steps: int) -> pd.Index:
         """The labels of the ``steps`` times that follow a trial."""
-        return timing.future(self.times[trial], self.step, steps)
+        return future(self.times[trial], self.step, steps)
 
     def future_exog(self, trial: int, steps: int, exog: Any) -> FloatArray | None:
         """Checked regressors for the ``steps`` times that follow a trial."""
@@ -206,7 +227,7 @@ class Dataset:
         A partial date such as "1962" means its first time, or with ``last`` its last.
         """
         if not isinstance(key, Integral):
-            return timing.locate(self.times[trial], self.step, key, last)
+            return locate(self.times[trial], self.step, key, last)
         position, length = int(key), len(self.trials[trial])
         if position < -length:
             raise ValueError(f"Position {position} lies before the sample of {length} rows.")
@@ -287,7 +308,7 @@ class Dataset:
                 if variances is None
                 else "noise_variance is for models in which it differs by row. Leave it out."
             )
-        regressors = None if exog is None else self._with_own_exog(read_exog(exog, source))
+        regressors = None if exog is None else self._with_own_exog(read_beside(exog, source))
         return _assemble(
             source, grid, _sampling_rate(self.fs, source), regressors, self.has_entities, variances
         )
@@ -301,7 +322,7 @@ class Dataset:
         labels = source.times and source.times[0]
         if labels is not None and self._continues_by_label(source, labels):
             return self._alike(
-                source, timing.place_after(self.times[0], self.step, labels), exog, variances
+                source, place_after(self.times[0], self.step, labels), exog, variances
             )
         grid = source.grid()
         times = self.future_index(0, len(grid.times[0]))
@@ -335,10 +356,10 @@ class Dataset:
         new_times = new.times
         if source.times is None or not self.use_pandas:
             new_times = tuple(self.step.labels(self.times[0], len(t)) for t in new.trials)
-        elif timing.time_kind(new_times[0]) != timing.time_kind(self.times[0]):
+        elif time_kind(new_times[0]) != time_kind(self.times[0]):
             raise ValueError(
-                f"The new trials are labelled with {timing.time_kind(new_times[0])}, but the "
-                f"sample with {timing.time_kind(self.times[0])}. Label them alike."
+                f"The new trials are labelled with {time_kind(new_times[0])}, but the "
+                f"sample with {time_kind(self.times[0])}. Label them alike."
             )
         trials, times = self.trials + new.trials, self.times + new_times
         labels = self.trial_labels + labels
@@ -382,12 +403,13 @@ def prepare(
     check_orientation(source)
     names = source.names or tuple(numbered(source.trials[0].shape[1]))
     grid, fs = source.grid(), _sampling_rate(fs, source)
-    regressors = None if exog is None else read_exog(exog, source)
+    regressors = None if exog is None else read_beside(exog, source)
     if regressors is not None and regressors.names is None:
         width = regressors.trials[0].shape[1]
         regressors = replace(regressors, names=tuple(numbered(width, "x")))
     has_entities = entity is not None or (time is not None and fs is None)
-    variances = noise_variance if constant_variances(noise_variance, names) is None else None
+    is_by_row = noise_variance is not None and constant_variances(noise_variance, names) is None
+    variances = noise_variance if is_by_row else None
     return _assemble(replace(source, names=names), grid, fs, regressors, has_entities, variances)
 
 
@@ -413,7 +435,7 @@ def _assemble(
     names, exog_names = source.names or (), (exog and exog.names) or ()
     trials = tuple(spread(*pair) for pair in zip(source.trials, grid.rows, strict=True))
     for trial, values in enumerate(trials):
-        for start, chunk in chunks(values):
+        for start, chunk in row_chunks(values):
             if np.isinf(chunk).any():
                 row, column = np.argwhere(np.isinf(chunk))[0]
                 raise ValueError(
@@ -438,5 +460,7 @@ def _assemble(
         preprocessing=source.preprocessing,
         time_key=source.time_key,
         has_entities=of_units,
-        noise_variance=row_variances(variances, source, grid, trials),
+        noise_variance=None
+        if variances is None
+        else row_variances(variances, source, grid, trials),
     )

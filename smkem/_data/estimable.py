@@ -6,7 +6,7 @@ import numpy as np
 
 from smkem._checks import listing
 from smkem._data.dataset import Dataset
-from smkem._data.values import blocks, chunks
+from smkem._data.inputs import blocks, row_chunks
 from smkem._notes import DROP_IT, DROP_ONE, DROP_THEM, Note
 from smkem._types import FloatArray
 
@@ -52,7 +52,7 @@ def _varying_channels(dataset: Dataset) -> tuple[FloatArray, FloatArray]:
     bends, straight_runs = np.zeros(k, dtype=bool), np.zeros(k, dtype=np.intp)
     for trial in dataset.trials:
         low, high = np.full(k, np.nan), np.full(k, np.nan)
-        for _, chunk in chunks(trial):
+        for _, chunk in row_chunks(trial):
             rows = np.ascontiguousarray(chunk.T)
             low = np.fmin(low, np.fmin.reduce(rows, axis=1))
             high = np.fmax(high, np.fmax.reduce(rows, axis=1))

@@ -11,12 +11,20 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.frames import as_pandas, is_default_index, own_key, read_frame
-from smkem._data.layout import InputTrials, Kind, Layout
-from smkem._data.preprocessing import Preprocessing
-from smkem._data.recordings import is_recording, read_recording
+from smkem._data.frames import is_default_index, own_key, read_frame
+from smkem._data.inputs import (
+    InputTrials,
+    Kind,
+    Layout,
+    Preprocessing,
+    Values,
+    array_values,
+    numbered,
+    row_chunks,
+    spread,
+)
+from smkem._data.recordings import read_recording
 from smkem._data.times import TimeGrid, time_kind
-from smkem._data.values import Values, array_values, chunks, numbered, spread
 from smkem._types import FloatArray
 
 _ARRAY_KINDS: dict[int, Kind] = {1: "vector", 2: "matrix", 3: "cube"}
@@ -191,8 +199,8 @@ def _last_axis_is_time(trials: Sequence[Values]) -> bool:
     return bool(uneven and abs(along_columns.mean()) > 0.2)
 
 
-def read_exog(exog: Any, endog: InputTrials, argument: str = "exog") -> InputTrials:
-    """Read ``exog``, or a like ``argument``, as one table for each trial of ``endog``."""
+def read_beside(exog: Any, endog: InputTrials, argument: str = "exog") -> InputTrials:
+    """``exog``, or another ``argument`` that goes with the rows of ``endog``, trial by trial."""
     exog = as_pandas(exog, argument)
     is_pandas = isinstance(exog, pd.DataFrame | pd.Series)
     key, time = own_key(exog, endog.trial_key), own_key(exog, endog.time_key)
@@ -284,7 +292,7 @@ def check_finite(
     values: FloatArray, names: tuple[Hashable, ...], endog: Values, times: pd.Index, subject: str
 ) -> None:
     """``exog`` may be NaN only where no channel is observed."""
-    for start, chunk in chunks(endog):
+    for start, chunk in row_chunks(endog):
         part = values[start : start + len(chunk)]
         observed = ~np.isnan(chunk).all(axis=1, keepdims=True)
         faults = np.isinf(part) | (np.isnan(part) & observed)
@@ -295,3 +303,51 @@ def check_finite(
                 f" in {subject}. exog must be finite wherever a channel is observed: fill it in, "
                 "or set that row of endog to NaN."
             )
+
+
+def as_pandas(data: Any, argument: str) -> Any:
+    """A frame or series of polars, Arrow and the like as one of pandas; all else as it is."""
+    if data is None or isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list | tuple):
+        return data
+    import narwhals.stable.v2 as nw
+
+    try:
+        found = nw.from_native(data, allow_series=True, pass_through=True)
+    except nw.exceptions.DuplicateError as error:
+        raise ValueError(
+            f"{argument} has duplicate column names. Give each column a name of its own."
+        ) from error
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError(
+            f"{argument} is a lazy frame. Collect it first, as in {argument}.collect()."
+        )
+    if isinstance(found, nw.Series):
+        return _column(found).rename(found.name or None)
+    if not isinstance(found, nw.DataFrame):
+        return data
+    # Column by column, since polars needs pyarrow to convert a whole frame.
+    frame = pd.DataFrame({column.name: _column(column) for column in found.iter_columns()})
+    # These frames have no index, so their dates are in a column of any name.
+    dated = [name for name, dtype in found.schema.items() if dtype.is_temporal()]
+    if "time" in frame.columns or not dated:
+        return frame
+    if len(dated) > 1:
+        raise ValueError(
+            f"{argument} has several columns of dates or times: {', '.join(map(repr, dated))}. "
+            "Keep the one that says when each row was measured."
+        )
+    return frame.set_index(dated[0])
+
+
+def _column(column: Any) -> pd.Series:
+    if zone := getattr(column.dtype, "time_zone", None):
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(zone)
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        return pd.Series(column.to_numpy())
+    return pd.Series(column.to_list())
+
+
+def is_recording(data: object) -> bool:
+    """Whether the object comes from MNE, found out without importing it."""
+    return any(base.__module__.partition(".")[0] == "mne" for base in type(data).__mro__)

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.layout import InputTrials, Layout, stacked
-from smkem._data.preprocessing import Preprocessing
-from smkem._data.values import Values, array_values
+from smkem._data.inputs import InputTrials, Layout, Preprocessing, Values, array_values, stacked
 from smkem._notes import Note, Remedy
 from smkem._warnings import SmkemWarning
 
@@ -20,11 +18,6 @@ _BRAIN_TYPES = ("meg", "eeg", "csd", "seeg", "ecog", "dbs", "fnirs")
 _JOIN = re.compile(r"edge|bad boundary", re.IGNORECASE)
 _CUT = re.compile(r"(comment/)?(boundary$|new segment)|comment/(edge|bad) boundary", re.IGNORECASE)
 _PAIRS_COMPARED = 50
-
-
-def is_recording(data: object) -> bool:
-    """Whether the object comes from MNE, found out without importing it."""
-    return any(base.__module__.partition(".")[0] == "mne" for base in type(data).__mro__)
 
 
 def read_recording(recording: Any, argument: str) -> InputTrials:

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import channel_positions
-from smkem._data.layout import InputTrials
-from smkem._data.reading import aligned, read_exog
+from smkem._data.inputs import InputTrials, Values
+from smkem._data.reading import aligned, read_beside
 from smkem._data.times import TimeGrid
-from smkem._data.values import Values
 from smkem._types import FloatArray
 
 _SHAPES = "Pass a number, a dict by channel, or an array or frame shaped like the data."
@@ -32,7 +31,7 @@ def by_channel(given: Any, names: Sequence[Hashable]) -> dict[int, Any] | None:
 
 def constant_variances(given: Any, names: Sequence[Hashable]) -> dict[int, float] | None:
     """By channel; None if some differ by row."""
-    own = {} if given is None else by_channel(given, names)
+    own = by_channel(given, names)
     if own is None or not all(map(np.isscalar, own.values())):
         return None
     for channel, value in own.items():
@@ -46,11 +45,9 @@ def constant_variances(given: Any, names: Sequence[Hashable]) -> dict[int, float
 
 def row_variances(
     given: Any, source: InputTrials, grid: TimeGrid, trials: Sequence[Values]
-) -> tuple[FloatArray, ...] | None:
+) -> tuple[FloatArray, ...]:
     """Shaped like ``trials``, with NaN for the channels whose noise is not known, and in gaps."""
     names = source.names or ()
-    if given is None:
-        return None
     tables = tuple(np.full(trial.shape, np.nan) for trial in trials)
     columns = by_channel(given, names)
     for channel, values in {None: given}.items() if columns is None else columns.items():
@@ -59,7 +56,7 @@ def row_variances(
             for table in tables:
                 table[:, channel] = values
             continue
-        read = read_exog(values, source, "noise_variance")
+        read = read_beside(values, source, "noise_variance")
         own = list(range(len(names))) if channel is None else [channel]
         if channel is None and read.names is not None and set(read.names) != {*range(len(names))}:
             own = channel_positions(names, list(read.names), "noise_variance")

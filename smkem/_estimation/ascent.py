@@ -1,19 +1,24 @@
-"""Maximize from one start: EM or Fisher scoring, then BFGS. The objective never falls.
+"""Maximize an objective from several starts: EM or Fisher scoring, then BFGS. It never falls.
 
 SciPy's BFGS is not used because it cannot step back from an unstable VAR, cannot renew its
 curvature from the Fisher information, and stops on a gradient norm, which depends on units.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from smkem._estimation.curvature import Inverse, curvature_at
+from smkem._components.structure import Structure
+from smkem._constants import FACTORED_PARAMETERS
 from smkem._estimation.em import em_steps
-from smkem._estimation.objective import Objective, Point
-from smkem._estimation.starts import admissible
+from smkem._estimation.fit import Fit
+from smkem._estimation.implicit import ImplicitCurvature, RecursiveInverse
+from smkem._estimation.objective import DenseCurvature, DenseInverse, Objective, seen_by
+from smkem._estimation.optimizers import by_optimizer
+from smkem._estimation.starts import Starts, admissible
+from smkem._likelihood.interface import Evaluation, Likelihood
 from smkem._types import FloatArray
 
 MAXITER = 1000
@@ -29,197 +34,253 @@ _NEGLIGIBLE_GAIN = 1e-4
 _SCORING_GAIN = 0.05
 # In a large model a curvature costs many evaluations, so BFGS takes over sooner.
 _MOST_SCORING_STEPS, _MOST_LARGE_SCORING_STEPS = 40, 20
+# Starts are compared after a rough ascent; only the best is finished.
+_ROUGH_TOLERANCE = 1e-3
+_SAME_OPTIMUM = 0.05
+# In log-likelihood; what is left to gain changes no test.
+_TEST_TOLERANCE = 0.02
+
+# A gain that is too small to go on for, at a value of the objective.
+Slack = Callable[[float], float]
 
 
-@dataclass
-class Ascent:
-    """A maximization in progress, or finished."""
-
-    objective: Objective
-    point: Point
-    maxiter: int = MAXITER
-    on_step: Callable[[], object] | None = None
-    path: list[float] = field(default_factory=list)
-    em_steps: int = 0
-    converged: bool = False
-    inverse: Inverse | None = None
-    left: float = 0.0  # the gain that was predicted when it converged
-    # A gain that is too small to go on for, at a value of the objective.
-    slack: Callable[[float], float] = lambda value: 0.0
-
-    def __post_init__(self) -> None:
-        self.path.append(self.point.value)
-
-    @property
-    def iterations(self) -> int:
-        return len(self.path) - 1
-
-    @property
-    def _slack(self) -> float:
-        return self.slack(self.point.value)
-
-    def move_to(self, point: Point) -> None:
-        self.point = point
-        self.path.append(point.value)
-        if self.on_step is not None:
-            self.on_step()
-
-    def run_em(self) -> None:
-        """Take EM steps while they pay. The current point must carry its state moments."""
-        steps = em_steps(self.objective, self.point)
-        for following in islice(steps, min(_EM_STEPS, self.maxiter)):
-            self.move_to(following)
-            self.em_steps += 1
-            if len(self.path) > 2 and self.path[-1] - self.path[-3] < _EM_GAIN:
-                return
-
-    def run(self, tolerance: float = TOLERANCE) -> None:
-        """Maximize until the objective is predicted to rise by less than ``tolerance``."""
-        structure = self.objective.problem.structure
-        # EM has brought a white model on the exact likelihood near enough for BFGS.
-        is_near = self.point.expected is not None and structure.is_white
-        is_near &= structure.restriction is None
-        if self.inverse is None and not is_near and self.objective.problem.free.any():
-            self.run_scoring(max(tolerance, _SCORING_GAIN))
-            is_rough = self._slack > _SCORING_GAIN and self.objective.problem.is_small
-            if is_rough and self.inverse is not None:
-                # Damping hides what is left to gain, as it does beside a tight bound.
-                gradient = self.point.gradient[self.objective.problem.free]
-                if gradient @ self.inverse.times(gradient) / 2 < 10 * self._slack:
-                    self.converged = True
-                    return
-        self.run_quasi_newton(tolerance)
-
-    def run_scoring(self, tolerance: float) -> None:
-        """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
-        free = self.objective.problem.free
-        is_small = self.objective.problem.is_small
-        damping, most = 0.0, _MOST_SCORING_STEPS if is_small else _MOST_LARGE_SCORING_STEPS
-        for _ in range(min(most, self.maxiter - self.iterations)):
-            gradient = self.point.gradient[free]
-            curvature = curvature_at(self.objective, self.point)
-            for attempt in range(30):
-                step, failed = curvature.solve(gradient, damping)
-                gain = float(step @ (gradient + damping * step)) / 2
-                if not failed and gain < max(tolerance, self._slack):
-                    self.inverse = curvature.inverse()
-                    return
-                trial = None
-                if not failed and np.abs(step).max() <= 4 * _LARGEST_MOVE:
-                    theta = self.point.theta.copy()
-                    theta[free] += step
-                    trial = self.objective.at(theta)
-                if trial is not None and (ratio := (trial.value - self.point.value) / gain) > 0:
-                    damping *= max(0.2, 1 - (2 * ratio - 1) ** 3)
-                    self.move_to(trial)
-                    break
-                # The first damping is the curvature along the step that failed, which halves it.
-                along = 0.0 if failed else float(step @ gradient / (step @ step))
-                damping = max(2 ** (attempt + 1) * damping, min(along, 4 * abs(gain)), 1e-3)
-            else:
-                return
-
-    def run_quasi_newton(self, tolerance: float = TOLERANCE) -> None:
-        """BFGS until the objective is predicted to rise by less than ``tolerance``.
-
-        That prediction is in units of log-likelihood, so no scaling of the data changes it.
-        """
-        free = self.objective.problem.free
-        self.converged = not free.any()
-        # Rounding error in the objective hides any smaller gain.
-        resolution = 2e-15 * (abs(self.point.value) + self.objective.sufficient.nobs)
-        tolerance = max(tolerance, resolution)
-        age, renew = 1, self.inverse is None
-        if not (renew or self.objective.problem.is_small or self.iterations):
-            age = -2 * self._patience  # an inverse that was handed over is cheaper than a new one
-        while not self.converged:
-            if renew:
-                self.inverse = curvature_at(self.objective, self.point).inverse()
-                age = 0
-            assert self.inverse is not None
-            gradient = self.point.gradient[free]
-            direction = self.inverse.times(gradient)
-            gain = float(gradient @ direction) / 2
-            # Along a bent ridge the prediction is too low, as the last step's own gain then shows.
-            recent = 0.0 if self.objective.problem.is_small else np.ptp(self.path[-2:]) / 3
-            if gain >= 0 and max(gain, recent) < max(tolerance, self._slack):
-                self.converged, self.left = True, gain
-                return
-            if self.iterations >= self.maxiter:
-                return
-            following, step = self._line_search(direction, gain, resolution)
-            if following is None:
-                self.converged = renew and bool(gain < _NEGLIGIBLE_GAIN)
-                if renew:
-                    return
-                renew = True
-                continue
-            self.inverse.update(step * direction, gradient, following.gradient[free])
-            self.move_to(following)
-            age += 1
-            is_stale = gain > _FAR_GAIN or not self.objective.problem.is_small
-            renew = (is_stale and age >= self._patience) or age >= 100 + 5 * len(gradient)
-
-    def predicted_gain(self) -> float:
-        """What one step of Fisher scoring would add to the objective."""
-        gradient = self.point.gradient[self.objective.problem.free]
-        if not len(gradient):
-            return 0.0
-        self.inverse = curvature_at(self.objective, self.point).inverse()
-        return float(gradient @ self.inverse.times(gradient) / 2)
-
-    @property
-    def _patience(self) -> int:
-        """Steps between renewals of the curvature, which cost more as the model grows."""
-        return 2 + min(len(self.point.theta) // 30, 13)
-
-    def _line_search(
-        self, direction: FloatArray, gain: float, resolution: float
-    ) -> tuple[Point | None, float]:
-        structure = self.objective.problem.structure
-        move = np.zeros(len(self.point.theta))
-        move[self.objective.problem.free] = direction
-        step = _LARGEST_MOVE / max(np.abs(move[structure.mean_part.stop :]).max(), _LARGEST_MOVE)
-        for _ in range(40):
-            if not step * gain > resolution / 4:
-                break
-            trial = self.objective.at(self.point.theta + step * move)
-            if trial is None:
-                step /= 3
-                continue
-            rise, slope = trial.value - self.point.value, 2 * gain * step
-            if rise >= 1e-4 * slope:
-                return trial, step
-            step *= max(slope / (2 * (slope - rise)), 0.1)  # the top of the parabola through both
-        return None, 0.0
-
-
-def begin(
-    objective: Objective,
-    start: FloatArray,
+def maximize(
+    structure: Structure,
+    likelihood: Likelihood,
     *,
-    em: bool,
+    starts: Sequence[FloatArray] | None = None,
+    warm_starts: Sequence[FloatArray] = (),
+    method: str = "em",
+    warm: bool = False,
     maxiter: int = MAXITER,
-    on_step: Callable[[], object] | None = None,
-) -> Ascent:
-    """Stand at the admissible point nearest to ``start``, and take the EM steps if asked."""
-    point = objective.at_valid(admissible(objective.problem, start), moments=em)
-    if len(point.bounds) and objective.problem.max_noise is not None:
-        point = objective.at_valid(_on_bounds(objective, point), moments=em)
-    ascent = Ascent(objective, point, maxiter, on_step)
-    if em and objective.problem.free.any() and objective.problem.structure.restriction is None:
-        ascent.run_em()
-    return ascent
+    tolerance: float | None = None,
+    on_step: Callable[[], object] = lambda: None,
+    slack: Slack = lambda value: 0.0,
+) -> Fit:
+    """From ``starts``, or else from the standard ones, and from ``warm_starts``.
+
+    ``warm`` says that all starts are near an optimum already, where EM steps would gain nothing.
+    """
+    structure = seen_by(structure, likelihood)
+    tolerance = tolerance or max(TOLERANCE, structure.negligible_gain)
+    standard = Starts(structure, likelihood) if starts is None else None
+    first = standard.first()[: 1 + structure.is_small] if standard else starts or ()
+    first = [*first, *warm_starts]
+    seen, rough = [admissible(structure, first[0])], max(tolerance, _ROUGH_TOLERANCE)
+
+    def climb(objective: Objective, start: FloatArray) -> Fit:
+        if method != "em" and structure.free.any():
+            fit = begin(objective, start)
+            fit = by_optimizer(fit, method, maxiter, on_step) if maxiter else fit
+            left = _gain(fit, _curvature(objective, fit.point).inverse())
+            return replace(fit, converged=left < _ROUGH_TOLERANCE)
+        has_em = objective.suits_em and bool(structure.free.any()) and not warm
+        fit = begin(objective, start, moments=has_em)
+        fit = _last(fit, _by_em(fit), maxiter, on_step) if has_em else fit
+        return _last(fit, _steps(fit, rough, slack), maxiter, on_step)
+
+    while True:
+        objective, fits = Objective.near(structure, likelihood, *seen), list[Fit]()
+        pending, further = list(first), standard if structure.noisy else None
+        while pending:
+            fits.append(climb(objective, pending.pop(0)))
+            best = max(fits, key=lambda each: each.value)
+            if best is fits[-1] and not objective.sufficient.suffices(best.parameters):
+                break
+            if further and not pending and _optima_compete(fits):
+                pending, further = further.further(), None
+        else:
+            # The earliest of equals, so that rounding error does not choose the reported path.
+            best = next(each for each in fits if each.value > best.value - _ROUGH_TOLERANCE)
+            if method == "em" and (tolerance < rough or not best.converged):
+                best = _last(best, _steps(best, tolerance, slack), maxiter, on_step)
+            if objective.sufficient.suffices(best.parameters):
+                return replace(_with_reported_signs(best), starts=len(fits), inverse=None)
+        # Start over on a longer window, so that the reported path is of one objective.
+        seen.append(best.theta)
 
 
-def _on_bounds(objective: Objective, point: Point) -> FloatArray:
+def _with_reported_signs(fit: Fit) -> Fit:
+    if np.array_equal(theta := fit.structure.canonical(fit.theta), fit.theta):
+        return fit
+    return replace(fit, point=fit.objective.at_valid(theta)._replace(value=fit.value))
+
+
+def _optima_compete(fits: list[Fit]) -> bool:
+    """Whether the starts ended apart or, with no penalty to prevent it, on a boundary."""
+    if np.ptp([fit.value for fit in fits]) > _SAME_OPTIMUM:
+        return True
+    structure, pivots = fits[0].structure, fits[0].structure.pivots
+    sizes = np.abs(fits[0].theta[pivots[structure.free[pivots]]])
+    return not structure.penalised and bool(len(sizes)) and bool(sizes.min() < 0.1 * sizes.max())
+
+
+def ascend(fit: Fit, tolerance: float, slack: Slack = lambda value: 0.0) -> Fit:
+    """Go on until the objective is predicted to rise by less than ``tolerance``."""
+    return _last(fit, _steps(fit, tolerance, slack), MAXITER, lambda: None)
+
+
+def top_near(objective: Objective, theta: FloatArray) -> Fit:
+    """As near to the top as a test needs."""
+    tolerance = max(_TEST_TOLERANCE, objective.structure.negligible_gain)
+    return replace(ascend(begin(objective, theta), tolerance), inverse=None)
+
+
+def finished(fit: Fit) -> Fit:
+    """The fit itself, or where it leads if its ascent stopped early."""
+    left = fit.point.gradient @ fit.fisher_covariance @ fit.point.gradient / 2
+    is_short = left > 2 * _TEST_TOLERANCE + 10 * fit.structure.negligible_gain
+    return top_near(fit.objective, fit.theta) if is_short else fit
+
+
+def _last(fit: Fit, steps: Iterator[Fit], maxiter: int, on_step: Callable[[], object]) -> Fit:
+    for following in steps:
+        if len(following.earlier) > maxiter:
+            return replace(fit, converged=False)
+        if following.point is not fit.point:
+            on_step()
+        fit = following
+    return fit
+
+
+def _by_em(fit: Fit) -> Iterator[Fit]:
+    """EM's steps, while they pay. The fit's point must carry its state moments."""
+    for point in islice(em_steps(fit.objective, fit.point), _EM_STEPS):
+        yield (fit := fit.after(point, em_steps=fit.em_steps + 1))
+        if fit.em_steps > 1 and fit.value - fit.earlier[-2] < _EM_GAIN:
+            return
+
+
+def _steps(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
+    structure = fit.structure
+    if not structure.free.any():
+        yield replace(fit, converged=True)
+        return
+    # EM has brought a white model on the exact likelihood near enough for BFGS.
+    if fit.inverse is None and not (fit.objective.suits_em and structure.is_white):
+        fit = yield from _by_scoring(fit, max(tolerance, _SCORING_GAIN), slack)
+        is_rough = slack(fit.value) > _SCORING_GAIN and structure.is_small
+        # Damping hides what is left to gain, as it does beside a tight bound.
+        if is_rough and fit.inverse and _gain(fit, fit.inverse) < 10 * slack(fit.value):
+            yield replace(fit, converged=True)
+            return
+    yield from _by_bfgs(replace(fit, converged=False), tolerance, slack)
+
+
+def _by_scoring(fit: Fit, tolerance: float, slack: Slack) -> Generator[Fit, None, Fit]:
+    """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
+    objective, free, damping = fit.objective, fit.structure.free, 0.0
+    for _ in range(_MOST_SCORING_STEPS if fit.structure.is_small else _MOST_LARGE_SCORING_STEPS):
+        gradient, curvature = fit.point.gradient[free], _curvature(objective, fit.point)
+        for attempt in range(30):
+            step, failed = curvature.solve(gradient, damping)
+            gain = float(step @ (gradient + damping * step)) / 2
+            if not failed and gain < max(tolerance, slack(fit.value)):
+                return replace(fit, inverse=curvature.inverse())
+            trial = None
+            if not failed and np.abs(step).max() <= 4 * _LARGEST_MOVE:
+                theta = fit.theta.copy()
+                theta[free] += step
+                trial = objective.at(theta)
+            if trial is not None and (ratio := (trial.value - fit.value) / gain) > 0:
+                damping *= max(0.2, 1 - (2 * ratio - 1) ** 3)
+                yield (fit := fit.after(trial))
+                break
+            # The first damping is the curvature along the step that failed, which halves it.
+            along = 0.0 if failed else float(step @ gradient / (step @ step))
+            damping = max(2 ** (attempt + 1) * damping, min(along, 4 * abs(gain)), 1e-3)
+        else:
+            break
+    return fit
+
+
+def _by_bfgs(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
+    """The gain that it predicts is in units of log-likelihood, so no scaling changes the end."""
+    objective, free, is_small = fit.objective, fit.structure.free, fit.structure.is_small
+    # Rounding error in the objective hides any smaller gain.
+    resolution = 2e-15 * (abs(fit.value) + objective.sufficient.nobs)
+    # Steps between renewals of the curvature, which cost more as the model grows.
+    patience = 2 + min(len(free) // 30, 13)
+    age, inverse = 1, fit.inverse
+    if not (is_small or fit.earlier):
+        age = -2 * patience  # an inverse that was handed over is cheaper than a new one
+    while True:
+        is_new = inverse is None
+        if inverse is None:
+            age, inverse = 0, _curvature(objective, fit.point).inverse()
+        gradient = fit.point.gradient[free]
+        direction = inverse.times(gradient)
+        gain = float(gradient @ direction) / 2
+        # Along a bent ridge the prediction is too low, as the last step's own gain then shows.
+        recent = 0.0 if is_small or not fit.earlier else (fit.value - fit.earlier[-1]) / 3
+        if gain >= 0 and max(gain, recent) < max(tolerance, resolution, slack(fit.value)):
+            yield replace(fit, converged=True, left=gain, inverse=inverse)
+            return
+        following, step = _line_search(fit, direction, gain, resolution)
+        if following is None and is_new:
+            yield replace(fit, converged=gain < _NEGLIGIBLE_GAIN, inverse=inverse)
+            return
+        if following is not None:
+            inverse.update(step * direction, gradient, following.gradient[free])
+            yield (fit := fit.after(following, inverse=inverse))
+            age += 1
+        is_stale = (gain > _FAR_GAIN or not is_small) and age >= patience
+        if following is None or is_stale or age >= 100 + 5 * len(gradient):
+            inverse = None
+
+
+def _line_search(
+    fit: Fit, direction: FloatArray, gain: float, resolution: float
+) -> tuple[Evaluation | None, float]:
+    move = np.zeros(len(fit.theta))
+    move[fit.structure.free] = direction
+    step = _LARGEST_MOVE / max(np.abs(move[fit.structure.mean_part.stop :]).max(), _LARGEST_MOVE)
+    for _ in range(40):
+        if not step * gain > resolution / 4:
+            break
+        trial = fit.objective.at(fit.theta + step * move)
+        if trial is None:
+            step /= 3
+            continue
+        rise, slope = trial.value - fit.value, 2 * gain * step
+        if rise >= 1e-4 * slope:
+            return trial, step
+        step *= max(slope / (2 * (slope - rise)), 0.1)  # the top of the parabola through both
+    return None, 0.0
+
+
+def _curvature(objective: Objective, point: Evaluation) -> DenseCurvature | ImplicitCurvature:
+    """Fisher's, in whichever form is the cheaper to solve."""
+    structure, free = objective.structure, objective.structure.free
+    # For the implicit form no variance may end at zero.
+    is_interior = structure.penalty or not free[structure.noise_part].any()
+    if point.spectra is not None and is_interior and free.sum() > FACTORED_PARAMETERS:
+        return ImplicitCurvature(objective, point)
+    return DenseCurvature(objective.curvature(point)[free][:, free])
+
+
+def _gain(fit: Fit, inverse: DenseInverse | RecursiveInverse) -> float:
+    """What one Newton step is predicted to add."""
+    gradient = fit.point.gradient[fit.structure.free]
+    return float(gradient @ inverse.times(gradient) / 2)
+
+
+def begin(objective: Objective, start: FloatArray, *, moments: bool = False) -> Fit:
+    """At the admissible point that is nearest to ``start``."""
+    point = objective.at_valid(admissible(objective.structure, start), moments=moments)
+    if len(point.bounds) and objective.structure.max_noise is not None:
+        point = objective.at_valid(_on_bounds(objective, point), moments=moments)
+    return Fit(objective, point)
+
+
+def _on_bounds(objective: Objective, point: Evaluation) -> FloatArray:
     """With the noise's amplitudes shrunk to meet the bounds, which saves an ascent many steps."""
-    problem, theta = objective.problem, point.theta
-    assert problem.max_noise is not None
-    shares, slopes = objective.sufficient.noise_shares(point.evaluation)
-    factors = np.sqrt(np.minimum(problem.max_noise / np.maximum(shares, 1e-300), 1))
+    structure, theta = objective.structure, point.parameters.theta
+    assert structure.max_noise is not None
+    shares, slopes = objective.sufficient.noise_shares(point)
+    factors = np.sqrt(np.minimum(structure.max_noise / np.maximum(shares, 1e-300), 1))
     theta = theta.copy()
-    for component, span, positions in problem.structure.noise_parts:
+    for component, span, positions in structure.noise_parts:
         # An amplitude is a parameter whose unit is a channel's.
         units = [
             [spec.unit for spec in component.parameters(np.full(len(positions), scale))]
@@ -228,4 +289,4 @@ def _on_bounds(objective: Objective, point: Point) -> FloatArray:
         theta[span] *= np.where(
             np.not_equal(units[0], units[1]), factors[np.abs(slopes[:, span]).argmax(0)], 1
         )
-    return problem.constrain(theta)
+    return structure.constrain(theta)

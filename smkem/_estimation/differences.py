@@ -8,13 +8,9 @@ from smkem._types import FloatArray
 
 
 def jacobian(
-    function: Callable[[FloatArray], FloatArray | None],
-    at: FloatArray,
-    steps: FloatArray,
-    *,
-    central: bool = True,
+    function: Callable[[FloatArray], FloatArray | None], at: FloatArray, steps: FloatArray
 ) -> FloatArray:
-    """Derivatives along a new last axis, one-sided if asked or where ``function`` returns None."""
+    """Derivatives along a new last axis, one-sided where ``function`` returns None."""
     centre = function(at)
     assert centre is not None
     derivatives = np.full((*centre.shape, len(at)), np.nan)
@@ -26,8 +22,6 @@ def jacobian(
             if (value := function(moved)) is not None:
                 values.append(value)
                 places.append(moved[position])
-                if not central:
-                    break
         if len(values) > 1:
             derivatives[..., position] = (values[-1] - values[-2]) / (places[-1] - places[-2])
     return derivatives

@@ -17,11 +17,12 @@ import numpy as np
 from smkem._components.signal import by_lag, var_blocks
 from smkem._components.structure import Part
 from smkem._components.white import White
-from smkem._estimation.objective import Objective, Point
+from smkem._estimation.objective import Objective
 from smkem._likelihood.information import Spectra, regular_inverse
+from smkem._likelihood.interface import Evaluation
 from smkem._likelihood.kalman.estep import Expectations, expectations
 from smkem._likelihood.kalman.exact import ExactLikelihood
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.filter import Filter
 from smkem._likelihood.kalman.signals import smoothed_mean
 from smkem._likelihood.recording import Recording
 from smkem._spectral import Blocks, spectral_radius
@@ -139,7 +140,7 @@ def textbook_em(
     )
 
 
-def em_steps(objective: Objective, point: Point) -> Iterator[Point]:
+def em_steps(objective: Objective, point: Evaluation) -> Iterator[Evaluation]:
     """Ever higher points, for as long as EM finds any. ``point`` must carry its state moments.
 
     Along a ridge EM's moves shrink slowly, so every second one leaps to where such moves would end
@@ -153,7 +154,7 @@ def em_steps(objective: Objective, point: Point) -> Iterator[Point]:
             length = float(np.clip(np.linalg.norm(last) / np.linalg.norm(bend), 1, 30))
             tries.insert(0, (2 * length - 1) * last + length**2 * bend)
         for step in tries:
-            following = objective.at(point.theta + step, moments=True)
+            following = objective.at(point.parameters.theta + step, moments=True)
             if following is not None and following.value > point.value:
                 break
         else:
@@ -162,11 +163,11 @@ def em_steps(objective: Objective, point: Point) -> Iterator[Point]:
         yield (point := following)
 
 
-def _em_move(objective: Objective, point: Point) -> FloatArray:
+def _em_move(objective: Objective, point: Evaluation) -> FloatArray:
     """The change in ``theta``. The mean stays: with little noise EM cannot move it."""
-    problem, at, smoothed = objective.problem, point.parameters, point.expected
+    structure, at, smoothed = objective.structure, point.parameters, point.expected
     assert smoothed is not None
-    structure, theta = problem.structure, point.theta.copy()
+    theta = at.theta.copy()
     signal, white = structure.signal, np.zeros((structure.channels,) * 2)
     whites = [part for part in structure.parts if isinstance(part.component, White)]
     for component, span, positions in whites:
@@ -181,17 +182,19 @@ def _em_move(objective: Objective, point: Point) -> FloatArray:
             theta[span] = component.cholesky.nearest(
                 white[np.ix_(positions, positions)], theta[span]
             )
-        elif problem.free[span].any():
+        elif structure.free[span].any():
             theta[span] += _newton_m_step(objective, point, part)
-    return problem.constrain(theta) - point.theta
+    return structure.constrain(theta) - point.parameters.theta
 
 
-def _with_priors(moments: SmoothedMoments, point: Point, whites: list[Part]) -> SmoothedMoments:
+def _with_priors(
+    moments: SmoothedMoments, point: Evaluation, whites: list[Part]
+) -> SmoothedMoments:
     """With the priors, any bounds and the stationary start as further data (Green, 1990).
 
     They have the slope of those terms at this point, so EM comes to rest at the objective's top.
     """
-    at, smoothed, theta = point.parameters, point.expected, point.theta
+    at, smoothed, theta = point.parameters, point.expected, point.parameters.theta
     assert smoothed is not None
     structure, stacked = at.structure, at.stacked
     slope = point.gradient - structure.gradient(theta, at.mean, smoothed.transition_scores)
@@ -207,21 +210,23 @@ def _with_priors(moments: SmoothedMoments, point: Point, whites: list[Part]) -> 
     return moments._replace(cross=moments.cross + cross, present=present, noise=noise)
 
 
-def _newton_m_step(objective: Objective, point: Point, part: Part) -> FloatArray:
+def _newton_m_step(objective: Objective, point: Evaluation, part: Part) -> FloatArray:
     """For noise that is not white: a Newton step on its own expected log-likelihood (Lange, 1995).
 
     The gradient of that is the smoother's score, and its curvature is the information that the
     component would give if it were seen by itself.
     """
-    problem, move = objective.problem, np.zeros(len(point.theta))
-    own = np.arange(part.span.start, part.span.stop)[problem.free[part.span]]
-    whole, alone = (
-        Spectra.of(point.parameters, p, _FREQS) for p in (problem.structure.parts, [part])
-    )
+    structure, move = objective.structure, np.zeros(len(point.parameters.theta))
+    own = np.arange(part.span.start, part.span.stop)[structure.free[part.span]]
+    whole, alone = (Spectra.of(point.parameters, p, _FREQS) for p in (structure.parts, [part]))
     weights = np.full(len(_FREQS), objective.sufficient.nobs / (2 * len(_FREQS)))
     inverse = regular_inverse(alone.density + _BACKGROUND * whole.density)
     curvature = alone.information(inverse, weights)[np.ix_(own, own)]
     curvature += point.bounds[:, own].T @ point.bounds[:, own]
-    prior = problem.penalty.curvature(point.theta) if problem.penalty else np.ones(len(move))
+    prior = (
+        structure.penalty.curvature(point.parameters.theta)
+        if structure.penalty
+        else np.ones(len(move))
+    )
     move[own] = np.linalg.solve(curvature + np.diag(prior[own] + 1e-6), point.gradient[own])
     return move[part.span]

@@ -1,95 +1,77 @@
 """An estimate with its data, how it was reached, and the curvature that all inference shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
-from smkem._components.structure import Parameters
-from smkem._estimation.ascent import Ascent, begin
-from smkem._estimation.curvature import invert_curvature, invert_in_place
-from smkem._estimation.objective import Objective, Point, Problem
-from smkem._likelihood.interface import Likelihood
-from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._components.structure import Parameters, Structure
+from smkem._estimation.implicit import RecursiveInverse
+from smkem._estimation.objective import DenseInverse, Objective, invert_in_place
+from smkem._likelihood.interface import Evaluation, Likelihood
 from smkem._parallel import one_blas_thread
-from smkem._types import Band, BoolArray, FloatArray
-
-# In log-likelihood; what is left to gain changes no test.
-_TOLERANCE = 0.02
+from smkem._types import FloatArray
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Fit:
-    """An estimate of ``theta`` on standardized channels. Each matrix covers all of ``theta``."""
+    """Holds an objective at a value of ``theta``, and the steps by which that was reached.
 
-    problem: Problem
-    theta: FloatArray
-    likelihood: Likelihood
-    path: tuple[float, ...] = ()  # the objective at the start and after each iteration
+    It is on standardized channels, and each matrix covers all of ``theta``.
+    """
+
+    objective: Objective
+    point: Evaluation
+    earlier: tuple[float, ...] = ()  # the objective before each step
     em_steps: int = 0
-    converged: bool = True
+    converged: bool = False
     starts: int = 1
+    inverse: DenseInverse | RecursiveInverse | None = None  # BFGS's, while an ascent may go on
+    left: float = 0.0  # the gain that was predicted when it converged
 
     @classmethod
-    def of(cls, ascent: Ascent, likelihood: Likelihood, starts: int) -> "Fit":
-        """Where an ascent has ended, with the signs that are reported."""
-        problem, course = ascent.objective.problem, (ascent.em_steps, ascent.converged, starts)
-        theta = problem.structure.canonical(ascent.point.theta, problem.free)
-        fit = cls(problem, theta, likelihood, tuple(ascent.path), *course)
-        vars(fit)["loglike"] = ascent.point.loglike
-        return fit
+    def at(cls, parameters: Parameters, likelihood: Likelihood) -> "Fit":
+        objective = Objective.near(parameters.structure, likelihood, parameters.theta)
+        return cls(objective, objective.at_valid(parameters.theta))
 
-    def moved(self, objective: Objective, point: Point) -> "Fit":
-        """At another point, or under another objective, of the same data."""
-        fit = Fit(objective.problem, point.theta, self.likelihood)
-        vars(fit).update(objective=objective, point=point)
-        return fit
-
-    def climbed(self, objective: Objective, theta: FloatArray) -> "Fit":
-        """`moved` to the top that is near ``theta``."""
-        ascent = begin(objective, theta, em=False)
-        ascent.run(max(_TOLERANCE, objective.problem.negligible_gain))
-        return self.moved(objective, ascent.point)
+    def after(self, point: Evaluation, **changes: Any) -> "Fit":
+        """One step further."""
+        return replace(self, point=point, earlier=(*self.earlier, self.value), **changes)
 
     def for_workers(self) -> "Fit":
-        """With its curvature and sufficient statistics, and without the data."""
-        light = self.moved(self.objective, self.point)
-        vars(light).update(likelihood=None, fisher_covariance=self.fisher_covariance)
+        """With its sufficient statistics and its covariance, and without the data."""
+        light = replace(self, objective=replace(self.objective, likelihood=cast(Likelihood, None)))
+        light.fisher_covariance = self.fisher_covariance
         return light
 
-    @cached_property
+    @property
+    def structure(self) -> Structure:
+        return self.objective.structure
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.objective.likelihood
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.point.parameters
+
+    @property
+    def theta(self) -> FloatArray:
+        return self.point.parameters.theta
+
+    @property
+    def value(self) -> float:
+        return self.point.value
+
+    @property
     def loglike(self) -> float:
         return self.point.loglike
 
-    @cached_property
-    def parameters(self) -> Parameters:
-        return self.problem.structure.at(self.theta)
-
-    @property
-    def band(self) -> Band:
-        """The frequencies that the fit has seen, in cycles per observation."""
-        likelihood = self.likelihood
-        return (
-            likelihood.frequencies.edges if isinstance(likelihood, SpectralLikelihood) else (0, 0.5)
-        )
-
-    @cached_property
-    def objective(self) -> Objective:
-        """On statistics with room for estimates nearby."""
-        return Objective(self.problem, self.likelihood.statistics_for(self.parameters, margin=1))
-
-    @cached_property
-    def point(self) -> Point:
-        return self.objective.at_valid(self.theta)
-
-    @cached_property
-    def fisher_covariance(self) -> FloatArray:
-        """Cheap, and always positive definite; zero for what is fixed."""
-        fixed = np.flatnonzero(~self.problem.free)
-        if len(fixed) == len(self.theta):
-            return np.zeros((len(fixed), len(fixed)))
-        # In place, since for many channels a copy would take gigabytes.
-        matrix = self.objective.curvature(self.point)
+    def _inverted(self, matrix: FloatArray) -> FloatArray:
+        """With zeros for what is fixed. In place, since a copy can take gigabytes."""
+        fixed = np.flatnonzero(~self.structure.free)
         matrix[fixed] = matrix[:, fixed] = 0
         matrix[fixed, fixed] = 1
         matrix = invert_in_place(matrix.T).T
@@ -97,27 +79,27 @@ class Fit:
         return with_implied(self.parameters, matrix)
 
     @cached_property
-    def optimum(self) -> "Fit":
-        """The estimate, or where it leads if its ascent stopped early."""
-        left = self.point.gradient @ self.fisher_covariance @ self.point.gradient / 2
-        is_short = left > 2 * _TOLERANCE + 10 * self.problem.negligible_gain
-        return self.climbed(self.objective, self.theta) if is_short else self
+    def fisher_covariance(self) -> FloatArray:
+        """Cheap, and always positive definite."""
+        if not self.structure.free.any():
+            return np.zeros((len(self.theta),) * 2)
+        return self._inverted(self.objective.curvature(self.point))
 
     @cached_property
     def prior_precision(self) -> FloatArray:
-        penalty = self.problem.penalty
+        penalty = self.structure.penalty
         return np.zeros(len(self.theta)) if penalty is None else penalty.curvature(self.theta)
 
     @cached_property
     def effective_parameters(self) -> float:
         """The free parameters, less the share of their precision that the prior supplies."""
         shrunk = self.prior_precision @ self.fisher_covariance.diagonal()
-        return float(self.problem.free.sum() - shrunk)
+        return float(self.structure.free.sum() - shrunk)
 
     @property
     def sims_factor(self) -> float:
         """Sims' (1980) correction: each equation's parameters use up as many observations."""
-        values = self.problem.structure.channels * self.objective.sufficient.nobs
+        values = self.structure.channels * self.objective.sufficient.nobs
         return max(1 - self.effective_parameters / values, 0.1)
 
     @cached_property
@@ -126,20 +108,22 @@ class Fit:
 
         Where the data cannot tell noise from signal, those priors alone place the estimate.
         """
-        problem, at = self.problem, self.point.evaluation
-        prior = 1e-6 + (problem.penalty.precision if problem.penalty else np.zeros(len(self.theta)))
-        curvature = self.objective.sufficient.information(at) + np.diag(prior)
-        inverse = invert_curvature(curvature[np.ix_(problem.free, problem.free)])
-        return with_implied(self.parameters, _embedded(inverse, problem.free))
+        information, penalty = (
+            self.objective.sufficient.information(self.point),
+            self.structure.penalty,
+        )
+        np.einsum("ii->i", information)[:] += 1e-6 + (penalty.precision if penalty else 0)
+        return self._inverted(information)
 
     @cached_property
     def covariance(self) -> FloatArray:
         """From the Hessian of the objective, unless its two scores for each parameter are slow."""
-        if not self.problem.is_small:
+        if not self.structure.is_small:
             return self.fisher_covariance
+        cov, free = np.zeros((len(self.theta),) * 2), self.structure.free
         with one_blas_thread():
-            hessian = self.objective.hessian(self.point)
-            return _embedded(invert_information(-hessian), self.problem.free)
+            cov[np.ix_(free, free)] = invert_information(-self.objective.hessian(self.point))
+        return cov
 
 
 def with_implied(at: Parameters, cov: FloatArray) -> FloatArray:
@@ -151,12 +135,6 @@ def with_implied(at: Parameters, cov: FloatArray) -> FloatArray:
     filled = slopes @ np.nan_to_num(cov) @ slopes.T
     filled[is_unknown] = filled[:, is_unknown] = np.nan
     return np.asarray(filled)
-
-
-def _embedded(matrix: FloatArray, free: BoolArray) -> FloatArray:
-    whole = np.zeros((len(free), len(free)))
-    whole[np.ix_(free, free)] = matrix
-    return whole
 
 
 def invert_information(information: FloatArray) -> FloatArray:
@@ -194,13 +172,13 @@ class FitRecord:
 
     @classmethod
     def of(cls, estimate: Fit, method: str) -> "FitRecord":
-        has_em = estimate.likelihood.name == "exact" and not estimate.problem.structure.restriction
         return cls(
-            "scoring" if method == "em" and not has_em else method,
+            "scoring" if method == "em" and not estimate.objective.suits_em else method,
             estimate.likelihood.name,
-            "weak" if estimate.problem.penalised else None,
+            "weak" if estimate.structure.penalised else None,
             estimate.converged,
-            np.array(estimate.path) + estimate.likelihood.recording.log_jacobian,
+            np.array([*estimate.earlier, estimate.value])
+            + estimate.likelihood.recording.log_jacobian,
             estimate.em_steps,
             estimate.starts,
         )

@@ -6,14 +6,16 @@ more. Without noise it would be a Kronecker product, and that is their precondit
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from smkem._components.signal import delays
-from smkem._estimation.objective import Objective, Point
+from smkem._estimation.objective import Objective
 from smkem._likelihood.information import adjoint, regular_inverse
-from smkem._likelihood.interface import block_toeplitz
+from smkem._likelihood.interface import Evaluation
 from smkem._likelihood.whittle import SpectralStatistics
+from smkem._spectral.var import block_toeplitz
 from smkem._types import BoolArray, FloatArray
 
 Solver = Callable[[FloatArray], FloatArray]
@@ -26,15 +28,15 @@ _STEP_TOLERANCE = 2e-3
 class ImplicitCurvature:
     """What `Objective.curvature` would give, as a linear map. Vectors cover all of ``theta``."""
 
-    def __init__(self, objective: Objective, point: Point) -> None:
+    def __init__(self, objective: Objective, point: Evaluation) -> None:
         sufficient = objective.sufficient
         assert isinstance(sufficient, SpectralStatistics)
-        problem, self._bounds = objective.problem, point.bounds
-        self.free, self._structure = problem.free, problem.structure
+        structure, self._bounds = objective.structure, point.bounds
+        self.free, self._structure = structure.free, structure
         self._prior = np.full(len(self.free), 1e-6)
-        if problem.penalty is not None:
-            self._prior += problem.penalty.curvature(point.theta)
-        spectra, weights = sufficient.coarse_spectra(point.evaluation)
+        if structure.penalty is not None:
+            self._prior += structure.penalty.curvature(point.parameters.theta)
+        spectra, weights = sufficient.coarse_spectra(point)
         inverse = regular_inverse(spectra.density)
         self._weighted = (inverse * np.sqrt(weights)[:, None, None]).astype(np.complex64)
         self._spectra = spectra.in_single_precision()
@@ -56,7 +58,7 @@ class ImplicitCurvature:
         self._columns = (unit[:, None] * basis).astype(np.float32)
         self._lengths = (self._columns**2).sum(axis=0)
         self._of_lags = np.outer(of_rows, np.abs(of_columns)) + ridge @ self._columns**2
-        self._cholesky = signal.cholesky.matrix(point.theta[self._structure.sigma_part])
+        self._cholesky = signal.cholesky.matrix(point.parameters.theta[self._structure.sigma_part])
         whitened = self._cholesky.T @ rows @ self._cholesky
         self._spread = np.linalg.inv(whitened) / (weights @ scale**2) ** 0.5
 
@@ -65,9 +67,16 @@ class ImplicitCurvature:
         bend = self._prior * move + self._bounds @ move @ self._bounds
         return np.asarray(self._spectra.gradient(change) + bend)
 
-    def solver(self, free: BoolArray, damping: float = 0.0) -> Solver:
-        """Takes a gradient to the step of the ``free`` parameters."""
-        precondition = self._preconditioner(free, damping)
+    def solve(self, gradient: FloatArray, damping: float) -> tuple[FloatArray, bool]:
+        """The step of the free parameters, and whether there is none."""
+        step = on_free(self._solver(damping), self.free)(gradient)
+        return step, not np.isfinite(step).all()
+
+    def inverse(self) -> "RecursiveInverse":
+        return RecursiveInverse(on_free(self._solver(0.0), self.free))
+
+    def _solver(self, damping: float) -> Solver:
+        free, precondition = self.free, self._preconditioner(self.free, damping)
 
         def bend(move: FloatArray) -> FloatArray:
             return (self.times(move) + damping * move) * free
@@ -114,3 +123,36 @@ def _conjugate_gradients(times: Solver, precondition: Solver, residual: FloatArr
         previous, size = size, residual @ preconditioned
         direction = preconditioned + size / previous * direction
     return step
+
+
+def on_free(solve: Solver, free: BoolArray) -> Solver:
+    """From one whose vectors cover all of ``theta``."""
+
+    def times(gradient: FloatArray) -> FloatArray:
+        whole = np.zeros(len(free))
+        whole[free] = gradient
+        return solve(whole)[free]
+
+    return times
+
+
+@dataclass
+class RecursiveInverse:
+    """BFGS's inverse from a list of the moves (Nocedal 1980), so ``first`` is never copied."""
+
+    first: Solver
+    moves: list[tuple[FloatArray, FloatArray, float]] = field(default_factory=list)
+
+    def times(self, gradient: FloatArray) -> FloatArray:
+        shares = []
+        for move, change, bend in reversed(self.moves):
+            shares.append(move @ gradient / bend)
+            gradient = gradient - shares[-1] * change
+        direction = self.first(gradient)
+        for (move, change, bend), share in zip(self.moves, reversed(shares), strict=True):
+            direction = direction + (share - change @ direction / bend) * move
+        return direction
+
+    def update(self, move: FloatArray, before: FloatArray, after: FloatArray) -> None:
+        change = before - after if move @ before > move @ after else before / 3
+        self.moves.append((move, change, float(move @ change)))

@@ -1,223 +1,80 @@
-"""The function that a fit maximises: log-likelihood plus penalty, over the free parameters.
+"""The function that a fit maximizes, with its curvature: log-likelihood plus penalty.
 
 A bound on the share of noise is a steep quadratic that begins just below the bound.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import blas
 
-from smkem._components.base import Component, Penalty
-from smkem._components.structure import Parameters, Structure
-from smkem._constants import DEFAULT_MAX_NOISE, LARGE_MODEL_PARAMETERS
+from smkem._components.structure import Structure
 from smkem._estimation.differences import jacobian
 from smkem._likelihood.interface import Evaluation, Likelihood, SufficientStatistics
-from smkem._likelihood.kalman.estep import Expectations
-from smkem._types import BoolArray, FloatArray, IntArray
+from smkem._likelihood.kalman.exact import ExactStatistics
+from smkem._likelihood.recording import chunks
+from smkem._types import FloatArray
 
 # The log-likelihood's slope in the log of a variance is at most half of the observations. So with
 # this curvature for each observation, a share ends within 2% of where the quadratic begins.
 _BOUND_CURVATURE, BOUND_ONSET = 25.0, 0.98
-# With so much left to gain, a typical parameter is off by 1.4% of its standard error.
-_LEAST_GAIN, _GAIN_EACH = 0.01, 1e-4
 
 
-@dataclass(frozen=True)
-class Point:
-    """The objective at ``theta``; the gradient covers the fixed parameters too."""
-
-    theta: FloatArray
-    value: float
-    gradient: FloatArray
-    evaluation: Evaluation
-    bounds: FloatArray  # a row for each active bound; their Gram matrix is its curvature
-
-    @property
-    def loglike(self) -> float:
-        return self.evaluation.loglike
-
-    @property
-    def parameters(self) -> Parameters:
-        return self.evaluation.parameters
-
-    @property
-    def expected(self) -> Expectations | None:
-        """The E-step's output, if the likelihood is the exact one."""
-        work = self.evaluation.work
-        return work if isinstance(work, Expectations) else None
-
-
-class WeakPenalty:
-    """What the priors add to the log-likelihood; pivots that are fixed at zero are left out.
-
-    Each component states its own terms. They keep the estimate away from singular covariances and
-    from rough noise spectra, and fade beside the likelihood as data accumulate. The signal's terms
-    are there because of the noise, and have ``weight`` times their full size.
-    """
-
-    def __init__(self, structure: Structure, nonzero: BoolArray, weight: float = 1.0) -> None:
-        self.structure, self.weight = structure, weight
-        self.center, self.precision, barrier = np.transpose(
-            [(spec.center, spec.precision, spec.barrier) for spec in structure.specs]
-        )
-        barrier[structure.sigma_part] *= weight
-        self.precision[structure.coef_part] *= 1 if structure.signal.keeps_ridge else weight
-        self.pivots = np.flatnonzero(nonzero & (barrier > 0))
-        self.barrier = barrier[self.pivots]
-        self.parts = [part for part in structure.parts if nonzero[part.span].any()]
-
-    def _joint(self, theta: FloatArray) -> Iterator[tuple[slice, float, Penalty]]:
-        for component, span, _ in self.parts:
-            weight = 1.0 if component.is_noise else self.weight
-            if weight and (joint := component.joint_penalty(theta[span])) is not None:
-                yield span, weight, joint
-
-    def __call__(self, theta: FloatArray) -> tuple[float, FloatArray]:
-        """The value and the gradient."""
-        pivots, distance = theta[self.pivots], theta - self.center
-        if not pivots.all():
-            raise np.linalg.LinAlgError("The penalty is infinite at a singular covariance.")
-        gradient = -self.precision * distance
-        value = gradient @ distance / 2 + self.barrier @ np.log(np.abs(pivots))
-        gradient[self.pivots] += self.barrier / pivots
-        for span, weight, joint in self._joint(theta):
-            value += weight * joint.value
-            gradient[span] += weight * joint.gradient
-        return float(value), gradient
-
-    def curvature(self, theta: FloatArray) -> FloatArray:
-        """A positive diagonal stand-in for the negative Hessian."""
-        curvature = self.precision.copy()
-        curvature[self.pivots] += self.barrier / theta[self.pivots] ** 2
-        for span, weight, joint in self._joint(theta):
-            curvature[span] += weight * joint.curvature
-        return np.asarray(np.maximum(curvature, 0))
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What is to be estimated, whatever the data."""
-
-    structure: Structure
-    penalised: bool
-    fixed: FloatArray  # the value of each fixed parameter; NaN where it is free
-    max_noise: FloatArray | None = None  # each channel's largest share of noise
-
-    @cached_property
-    def free(self) -> BoolArray:
-        return np.isnan(self.fixed)
-
-    @cached_property
-    def penalty(self) -> WeakPenalty | None:
-        """Without noise the likelihood has no ridge, so the signal's prior fades with its bound."""
-        structure, nonzero = self.structure, self.fixed != 0
-        is_needed = nonzero[structure.noise_part].any() or structure.signal.keeps_ridge
-        if not (self.penalised and is_needed):
-            return None
-        weight = min(self.bounds.max(initial=0) / DEFAULT_MAX_NOISE, 1)
-        return WeakPenalty(structure, nonzero, weight if structure.signal.fades else 1)
-
-    @cached_property
-    def has_noise(self) -> bool:
-        """Lines aside."""
-        parts = self.structure.noise_parts
-        return any((self.fixed[span] != 0).any() for part, span, _ in parts if not part.lines)
-
-    @property
-    def bounds(self) -> FloatArray:
-        """The largest share of noise in each channel that has any."""
-        largest = np.ones(self.structure.channels) if self.max_noise is None else self.max_noise
-        return np.asarray(np.minimum(largest, 1)[list(self.structure.noisy) * self.has_noise])
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a curvature costs about as much as an evaluation, and a further start little."""
-        return self.structure.size <= LARGE_MODEL_PARAMETERS
-
-    @property
-    def negligible_gain(self) -> float:
-        """In a large model the last digits, along flat ridges, would take nearly all the time."""
-        return 0.0 if self.is_small else max(_LEAST_GAIN, _GAIN_EACH * self.structure.size)
-
-    def constrain(self, theta: FloatArray) -> FloatArray:
-        return self.structure.completed(np.where(self.free, theta, self.fixed))
-
-    def holding(self, positions: IntArray, values: FloatArray | float = 0.0) -> "Problem":
-        fixed = self.fixed.copy()
-        fixed[positions] = values
-        return replace(self, fixed=fixed)
-
-    def testable(self, positions: IntArray) -> IntArray:
-        """Those of the positions that are free."""
-        if np.nan_to_num(self.fixed[positions]).any() or not self.free[positions].any():
-            raise ValueError("The fit held these parameters fixed, so they cannot be tested.")
-        return np.asarray(positions[self.free[positions]])
-
-    def for_structure(self, structure: Structure) -> "Problem":
-        """The same constraints on the parameters that another structure has too."""
-        fixed = structure.carried(self.structure, self.fixed, np.nan)
-        return replace(self, structure=structure, fixed=fixed)
-
-    def with_noise(self, components: Sequence[Component]) -> "Problem":
-        """With these resolved components in place of its noise. Lines and trial effects stay."""
-        # By way of the model without noise, so that no constraint on the noise is carried over.
-        bare = self.for_structure(self.structure.with_noise(()))
-        return bare.for_structure(self.structure.with_noise(components))
-
-    def of_channels(self, channels: IntArray) -> "Problem":
-        """For these channels alone."""
-        structure = self.structure.of_channels(channels)
-        fixed = structure.carried(self.structure, self.fixed, np.nan)
-        of_means = self.fixed[self.structure.mean_part].reshape(self.structure.channels, -1)
-        fixed[structure.mean_part] = of_means[channels].ravel()
-        bounds = None if self.max_noise is None else self.max_noise[channels]
-        return Problem(structure, self.penalised, fixed, bounds)
-
-    def under(self, likelihood: Likelihood) -> "Problem":
-        """Also holding what this likelihood says nothing about."""
-        held = likelihood.held(self.structure)
-        if np.isnan(held).all():
-            return self
-        return replace(self, fixed=np.where(self.free, held, self.fixed))
+def seen_by(structure: Structure, likelihood: Likelihood) -> Structure:
+    """Also holding what this likelihood says nothing about."""
+    held = likelihood.held(structure)
+    unseen = np.flatnonzero(structure.free & ~np.isnan(held))
+    return structure.holding(unseen, held[unseen]) if len(unseen) else structure
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A problem on the data's sufficient statistics."""
+    """Holds a model's structure and the data, compressed into their sufficient statistics."""
 
-    problem: Problem
+    structure: Structure
+    likelihood: Likelihood
     sufficient: SufficientStatistics
-    origin: Point | None = None  # whose slope is taken out everywhere, which makes it stationary
+    origin: Evaluation | None = None  # whose slope is taken out, which makes it stationary
 
-    def at(self, theta: FloatArray, *, moments: bool = False) -> Point | None:
+    @classmethod
+    def near(cls, structure: Structure, likelihood: Likelihood, *thetas: FloatArray) -> "Objective":
+        """On statistics that suffice at these values, and at others nearby."""
+        sufficient = likelihood.statistics_for(*map(structure.at, thetas), margin=1)
+        return cls(seen_by(structure, likelihood), likelihood, sufficient)
+
+    @property
+    def suits_em(self) -> bool:
+        """EM runs on the smoother, and its regression cannot impose a rank."""
+        return isinstance(self.sufficient, ExactStatistics) and self.structure.restriction is None
+
+    def at(self, theta: FloatArray, *, moments: bool = False) -> Evaluation | None:
         """Evaluate, or return None where ``theta`` is no valid process."""
-        structure, penalty = self.problem.structure, self.problem.penalty
-        theta = structure.completed(theta)
+        structure, at = self.structure, self.structure.at(theta)
         try:
-            evaluation = self.sufficient.evaluate(structure.at(theta), moments=moments)
-            value, gradient = (0.0, 0.0) if penalty is None else penalty(theta)
+            point = self.sufficient.evaluate(at, moments=moments)
+            value, gradient = structure.penalty(at.theta) if structure.penalty else (0.0, 0.0)
         except np.linalg.LinAlgError:
             return None
-        excess, bounds = self._beyond_bounds(evaluation)
-        total = evaluation.gradient + gradient - excess @ bounds
-        value += evaluation.loglike - float(excess @ excess) / 2
+        excess, bounds = self._beyond_bounds(point)
+        total = point.gradient + gradient - excess @ bounds
+        value += point.loglike - float(excess @ excess) / 2
         if structure.restriction is not None:
-            total = total @ structure.restriction.jacobian(theta)
+            total = total @ structure.restriction.jacobian(at.theta)
         if self.origin is not None:
-            slope = self.origin.gradient * self.problem.free
-            value, total = value - float(slope @ (theta - self.origin.theta)), total - slope
+            slope, move = (
+                self.origin.gradient * structure.free,
+                at.theta - self.origin.parameters.theta,
+            )
+            value, total = value - float(slope @ move), total - slope
         if not np.isfinite(value + total.sum()):
             return None
-        if evaluation.barrier is not None:
-            bounds = np.vstack([bounds, evaluation.barrier])
-        return Point(theta, float(value), total, evaluation, bounds)
+        bounds = np.vstack([bounds, point.bounds])
+        return point._replace(value=float(value), gradient=total, bounds=bounds)
 
     def _beyond_bounds(self, evaluation: Evaluation) -> tuple[FloatArray, FloatArray]:
         """How far the shares of noise exceed their bounds, in the quadratic's units; and slopes."""
-        if (largest := self.problem.max_noise) is None:
+        if (largest := self.structure.max_noise) is None:
             return np.zeros(0), np.zeros((0, len(evaluation.gradient)))
         shares, slopes = self.sufficient.noise_shares(evaluation)
         onset = BOUND_ONSET * largest
@@ -225,7 +82,7 @@ class Objective:
         scale = np.sqrt(_BOUND_CURVATURE * self.sufficient.nobs) / onset[active]
         return scale * (shares - onset)[active], scale[:, None] * slopes[active]
 
-    def at_valid(self, theta: FloatArray, *, moments: bool = False) -> Point:
+    def at_valid(self, theta: FloatArray, *, moments: bool = False) -> Evaluation:
         point = self.at(theta, moments=moments)
         if point is None:
             raise ValueError(
@@ -234,28 +91,28 @@ class Objective:
             )
         return point
 
-    def curvature(self, point: Point) -> FloatArray:
+    def curvature(self, point: Evaluation) -> FloatArray:
         """A positive definite stand-in for the negative Hessian, over all parameters."""
-        curvature, tied = self._untied_curvature(point), self.problem.structure.restriction
+        curvature, tied = self._untied_curvature(point), self.structure.restriction
         if tied is None:
             return curvature
-        slopes = tied.jacobian(point.theta)
+        slopes = tied.jacobian(point.parameters.theta)
         return np.asarray(slopes.T @ curvature @ slopes)
 
-    def _untied_curvature(self, point: Point) -> FloatArray:
-        structure, penalty = self.problem.structure, self.problem.penalty
-        curvature = self.sufficient.information(point.evaluation)
+    def _untied_curvature(self, point: Evaluation) -> FloatArray:
+        structure, penalty = self.structure, self.structure.penalty
+        curvature = self.sufficient.information(point)
         if len(bounds := point.bounds):
             blas.dgemm(1.0, bounds, bounds, 1.0, curvature.T, trans_a=True, overwrite_c=True)
         diagonal = np.einsum("ii->i", curvature)
         diagonal *= 1 + 1e-10
         if penalty is not None:
-            diagonal += penalty.curvature(point.theta) + 1e-6
+            diagonal += penalty.curvature(point.parameters.theta) + 1e-6
             return curvature
         # A pivot's information vanishes at zero. What holds it there is the score of its square.
-        pivots = structure.pivots[point.theta[structure.pivots] != 0]
+        pivots = structure.pivots[point.parameters.theta[structure.pivots] != 0]
         pull = np.zeros(structure.size)
-        pull[pivots] = np.maximum(-point.gradient[pivots] / point.theta[pivots], 0)
+        pull[pivots] = np.maximum(-point.gradient[pivots] / point.parameters.theta[pivots], 0)
         scores = point.expected.scores if point.expected else ()
         for part, score in zip(structure.parts, scores, strict=False):
             bend = part.component.cholesky_curvature(structure.own_score(part, score))
@@ -268,17 +125,72 @@ class Objective:
         diagonal[structure.mean_part.stop :] += 1e-2
         return curvature
 
-    def hessian(self, point: Point, *, central: bool = True) -> FloatArray:
+    def hessian(self, point: Evaluation) -> FloatArray:
         """Differences of the exact gradient, over the free parameters."""
-        free = self.problem.free
+        free = self.structure.free
 
         def gradient(values: FloatArray) -> FloatArray | None:
-            theta = point.theta.copy()
+            theta = point.parameters.theta.copy()
             theta[free] = values
             moved = self.at(theta)
             return None if moved is None else moved.gradient[free]
 
         # Each step is a small fraction of that parameter's conditional standard error.
         steps = 1e-3 / np.sqrt(self.curvature(point).diagonal() + 1)
-        hessian = jacobian(gradient, point.theta[free], steps[free], central=central)
+        hessian = jacobian(gradient, point.parameters.theta[free], steps[free])
         return (hessian + hessian.T) / 2
+
+
+@dataclass
+class DenseInverse:
+    """BFGS's estimate of the inverse of the negative Hessian, over the free parameters."""
+
+    matrix: FloatArray  # in Fortran order; only its upper triangle is kept
+
+    def times(self, gradient: FloatArray) -> FloatArray:
+        return np.asarray(blas.dsymv(1.0, self.matrix, gradient))
+
+    def update(self, move: FloatArray, before: FloatArray, after: FloatArray) -> None:
+        """Learn from the gradients at both ends of a move."""
+        slope_change = before - after
+        bend = move @ slope_change
+        if bend <= 0:
+            # The objective is convex along the move, so the next one should be longer.
+            self.matrix = blas.dsyr(2 / (move @ before), move, a=self.matrix, overwrite_a=True)
+            return
+        image = self.times(slope_change)
+        other = (0.5 * (1 + slope_change @ image / bend) * move - image) / bend
+        self.matrix = blas.dsyr2(1.0, move, other, a=self.matrix, overwrite_a=True)
+
+
+@dataclass(frozen=True)
+class DenseCurvature:
+    matrix: FloatArray
+
+    def solve(self, gradient: FloatArray, damping: float) -> tuple[FloatArray, bool]:
+        """The step, and whether there is none because the matrix is singular."""
+        damped = self.matrix.copy().T
+        np.einsum("ii->i", damped)[:] += damping
+        _, step, failed = linalg.lapack.dposv(damped, gradient, overwrite_a=True)
+        return step, bool(failed)
+
+    def inverse(self) -> DenseInverse:
+        return DenseInverse(invert_in_place(np.array(self.matrix, order="F")))
+
+
+def invert_in_place(matrix: FloatArray) -> FloatArray:
+    """Of a matrix in Fortran order that is positive definite but for rounding error."""
+    diagonal = matrix.diagonal().copy()
+    matrix, failed = linalg.lapack.dpotrf(matrix, clean=False, overwrite_a=True)
+    if failed:
+        np.fill_diagonal(matrix, diagonal)  # the lower triangle, which `eigh` reads, is untouched
+        scale = np.sqrt(np.abs(diagonal))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        vectors /= scale[:, None]
+        return np.asfortranarray((vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T)
+    matrix, _ = linalg.lapack.dpotri(matrix, overwrite_c=True)
+    for first, last in chunks(0, len(matrix), 256):
+        corner = matrix[first:last, first:last]
+        corner[:] = np.triu(corner) + np.triu(corner, 1).T
+        matrix[last:, first:last] = matrix[first:last, last:].T
+    return matrix

@@ -123,7 +123,6 @@ class ParameterMap:
                 raise ValueError(
                     f"With coint_rank the other parameters imply {name}, so it cannot be fixed."
                 )
-            theta[position] = 1.0  # any value serves
         return theta
 
     def slopes(self, theta: FloatArray) -> FloatArray:

@@ -96,3 +96,11 @@ def fit_plain(exact: ExactLikelihood, order: int, extra_lags: int = 0) -> PlainV
     errors, states = cholesky[-channels:, -channels:], channels * order
     sigma = errors @ errors.T / df_resid
     return PlainVAR(slopes[:, :states], sigma, inverse[:states, :states], df_resid, extra_lags)
+
+
+def log_dets_by_order(covariance: FloatArray, k: int) -> FloatArray:
+    """``log |sigma_u|`` of the least-squares fits of order 1, 2, ..., all on the same windows."""
+    cholesky = np.linalg.cholesky(covariance[k:, k:])
+    explained = linalg.solve_triangular(cholesky, covariance[k:, :k], lower=True).reshape(-1, k, k)
+    left = covariance[:k, :k] - np.cumsum(explained.swapaxes(1, 2) @ explained, axis=0)
+    return np.asarray(np.linalg.slogdet(left)[1])

@@ -4,24 +4,28 @@ import numpy as np
 from scipy import linalg
 
 from smkem._components.cointegrated import Restriction
-from smkem._components.common import Common
 from smkem._components.indicators import IndicatedSignal
 from smkem._components.rhythms import Rhythms
 from smkem._components.signal import by_lag, pulled_inside
+from smkem._components.smooth import Colored, Common
 from smkem._components.structure import Structure
-from smkem._constants import EXPLOSIVE_ROOT
-from smkem._estimation.background import split_background
+from smkem._constants import EXPLOSIVE_ROOT, FEW_CHANNELS
 from smkem._estimation.johansen import levels, reduced_rank
-from smkem._estimation.moments import FURTHER_LAGS, solve_moments
-from smkem._estimation.objective import Problem
 from smkem._likelihood.interface import Likelihood
+from smkem._likelihood.periodogram import Periodogram
 from smkem._likelihood.recording import TREND_TERMS
-from smkem._likelihood.stability import is_stable
-from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._likelihood.whittle import SpectralLikelihood, is_stable
 from smkem._types import FloatArray
 
 _LARGEST_ROOT = 0.995
 _ROWS_FOR_A_MOMENT = 25
+_BACKGROUND_SHARE, _ENVELOPE_STEPS = 0.6, 12
+# Power above the curve counts this much against it, and power below it in full.
+_ABOVE = 0.1
+FURTHER_LAGS = 2
+_MOMENT_STEPS = 10
+# As shares of the most noise that a channel has room for.
+_LEAST, _MOST, _LONGEST_STEP = 0.05, 0.95, 0.15
 
 
 def definite(covariance: FloatArray) -> FloatArray:
@@ -177,9 +181,9 @@ class Starts:
         return starts
 
 
-def admissible(problem: Problem, theta: FloatArray) -> FloatArray:
+def admissible(structure: Structure, theta: FloatArray) -> FloatArray:
     """A start near ``theta`` that obeys the constraints, is stable and is off the boundary."""
-    structure, theta = problem.structure, theta.copy()
+    theta = theta.copy()
     # At a pivot of zero the gradient vanishes, so an ascent could never leave it.
     pivots = structure.pivots
     least = 1e-2 * np.sqrt(structure.at(theta).sigma.diagonal().min()) + 1e-9
@@ -190,12 +194,100 @@ def admissible(problem: Problem, theta: FloatArray) -> FloatArray:
         shrunk[structure.coef_positions] *= (
             shrink ** np.arange(1, structure.order + 1)[:, None, None]
         )
-        shrunk = problem.constrain(shrunk)
+        shrunk = structure.constrain(shrunk)
         if is_stable(structure.at(shrunk).coefs, radius - 1e-9):
             return shrunk
     if structure.signal.integrated:  # whose exact likelihood exists whatever the roots
-        return problem.constrain(theta)
+        return structure.constrain(theta)
     raise ValueError(
         "The fixed coefficients leave no stable VAR to start from. Check their values, or pass "
         "start_params that are stable together with them."
     )
+
+
+def split_background(
+    structure: Structure, likelihood: SpectralLikelihood
+) -> tuple[FloatArray, Periodogram] | None:
+    """``theta`` with NaN but for the coloured noise, and the periodogram without that noise.
+
+    It calls each channel's smooth background noise. White noise can be no stronger than a
+    spectrum's weakest part, so it leaves that to the signal, and an ascent may not get away.
+    """
+    seen, theta = likelihood.periodogram, np.full(structure.size, np.nan)
+    power = np.einsum("fii->fi", seen.matrices).real
+    noise = np.zeros(power.shape)
+    if structure.channels > FEW_CHANNELS:  # most of a channel's power may then be shared
+        coherency = seen.matrices.real / np.sqrt(power[:, :, None] * power[:, None])
+        power = power / np.linalg.pinv(coherency.mean(axis=0), hermitian=True).diagonal()
+    for component, span, positions in structure.parts:
+        if isinstance(component, Colored):
+            theta[span], noise[:, positions] = _envelope(component, seen.freqs, power[:, positions])
+    if not noise.any():
+        return None
+    return theta, seen.less(noise[:, :, None] * np.eye(len(power.T), dtype=complex))
+
+
+def _envelope(
+    colored: Colored, freqs: FloatArray, power: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Gauss-Newton steps on the log spectrum, with weights that keep the curve under the peaks."""
+    channels = power.shape[1]
+    rows = colored.start(np.exp(np.log(power).mean(axis=0))).reshape(channels, -1)
+    own = np.arange(channels)
+    for _ in range(_ENVELOPE_STEPS):
+        spectrum = colored.spectrum(rows.ravel(), freqs)
+        curve = spectrum.density[:, own, own].real.T
+        slopes = 2 * spectrum.gains.reshape(len(freqs), channels, -1)
+        slopes = slopes.swapaxes(0, 1) / curve[:, :, None]
+        slopes[:, :, 0] *= rows[:, :1]  # the size moves by its logarithm
+        excess = np.log(power.T / curve)
+        weighted = slopes.swapaxes(1, 2) * np.where(excess > 0, _ABOVE, 1)[:, None]
+        ridge = 0.02 * np.diag(np.arange(rows.shape[1]) > 0)
+        pull = weighted @ excess[:, :, None] - ridge @ rows[:, :, None]
+        step = np.clip(np.linalg.solve(weighted @ slopes + ridge, pull)[:, :, 0], -1, 1)
+        rows[:, 0] *= np.exp(step[:, 0])
+        rows[:, 1:] += step[:, 1:]
+    rows[:, 0] *= np.sqrt(_BACKGROUND_SHARE)
+    return rows.ravel(), colored.spectrum(rows.ravel(), freqs).density[:, own, own].real
+
+
+def solve_moments(
+    covariance: FloatArray, order: int, is_noisy: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The stacked coefficients, the innovation covariance and the noise variances ``R``.
+
+    The error of the signal's own prediction has the covariance ``-A[j] R`` with the observation
+    ``j`` rows before, and none with those beyond the order. Solving that is consistent, so with
+    ample data it lands next to the highest optimum, which one share for all channels may miss.
+    ``covariance`` is that of a row and the ``order + FURTHER_LAGS`` before it. The equations are
+    weighted as in three-stage least squares, and Gauss-Newton steps come down from the most noise.
+    """
+    channels, lags = len(is_noisy), len(is_noisy) * order
+    now, past, own = slice(channels), slice(channels, None), slice(channels, channels + lags)
+    room = 1 / np.linalg.inv(covariance).diagonal().reshape(-1, channels).max(axis=0)
+    inverse = np.linalg.inv(covariance[past, past])
+    plain = covariance[now, past] @ inverse
+    precision = np.linalg.inv(covariance[now, now] - plain @ covariance[past, now])
+    plain, inverse = plain[:, :lags], inverse[:lags, :lags]
+    shares = np.full(channels, _MOST)
+    for step in range(_MOMENT_STEPS + 1):
+        noise = np.tile(shares * room * is_noisy, order)
+        normal = covariance[own, own] - 2 * np.diag(noise) + noise[:, None] * inverse * noise
+        stacked = np.linalg.solve(normal, (covariance[now, own] - plain * noise).T).T
+        if step == _MOMENT_STEPS:
+            break
+        misfit = plain - stacked + (stacked * noise) @ inverse
+        slope = (stacked * (precision @ misfit)).sum(axis=0).reshape(order, -1).sum(axis=0) * room
+        kept = np.eye(lags) - noise[:, None] * inverse
+        bend = (stacked.T @ precision @ stacked) * (
+            inverse - kept.T @ np.linalg.solve(normal, kept)
+        )
+        bend = bend.reshape(order, channels, order, channels).sum(axis=(0, 2))
+        bend *= np.outer(room * is_noisy, room * is_noisy)
+        move = np.linalg.solve(bend + 1e-4 * np.eye(channels), slope)
+        shares = np.clip(shares - np.clip(move, -_LONGEST_STEP, _LONGEST_STEP), _LEAST, _MOST)
+    error, window = np.hstack([np.eye(channels), -stacked]), slice(channels + lags)
+    signal = covariance[window, window] - np.diag(np.tile(noise[:channels], order + 1))
+    units = np.sqrt(np.outer(room, room))
+    values, vectors = np.linalg.eigh(error @ signal @ error.T / units)
+    return stacked, (vectors * np.maximum(values, _LEAST)) @ vectors.T * units, noise[:channels]

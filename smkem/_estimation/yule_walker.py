@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from smkem._components.signal import by_lag
-from smkem._likelihood.autoregression import count_windows, solve_yule_walker
-from smkem._likelihood.kalman.windows import complete_segments, window_scatter
+from smkem._estimation.plain import log_dets_by_order
+from smkem._likelihood.compression import complete_segments, window_scatter
 from smkem._likelihood.recording import Recording, Segment
+from smkem._likelihood.segments import count_windows, solve_yule_walker
 from smkem._types import FloatArray
 
 _SINGULAR = 1e-13
@@ -84,14 +84,6 @@ def levinson_wiggins_robinson(covariance: FloatArray, k: int) -> Iterator[VAR]:
         forward, backward = forward - from_backward @ backward, backward - from_forward @ forward
         coefs = by_lag(-forward[:, k : (order + 1) * k])
         yield VAR(coefs, (forward_cov + forward_cov.T) / 2)
-
-
-def log_dets_by_order(covariance: FloatArray, k: int) -> FloatArray:
-    """``log |sigma_u|`` of the least-squares fits of order 1, 2, ..., all on the same windows."""
-    cholesky = np.linalg.cholesky(covariance[k:, k:])
-    explained = linalg.solve_triangular(cholesky, covariance[k:, :k], lower=True).reshape(-1, k, k)
-    left = covariance[:k, :k] - np.cumsum(explained.swapaxes(1, 2) @ explained, axis=0)
-    return np.asarray(np.linalg.slogdet(left)[1])
 
 
 def akaike_by_order(covariance: FloatArray, k: int, count: int) -> FloatArray:

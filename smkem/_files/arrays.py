@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.values import numbered
+from smkem._data.inputs import numbered
 from smkem._files.cells import as_text
 from smkem._files.matlab import fieldtrip_times
 from smkem._files.options import (

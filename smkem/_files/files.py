@@ -11,8 +11,7 @@ import pandas as pd
 from smkem._checks import listing
 from smkem._data import prepare
 from smkem._data.dates import looks_like_date, parse_dates
-from smkem._data.steps import stray_weekend_days
-from smkem._data.times import IrregularTimesError, covered_span
+from smkem._data.times import IrregularTimesError, covered_span, stray_weekend_days
 from smkem._files import arrays
 from smkem._files.cells import FORMATS, read_text, read_workbook
 from smkem._files.layout import find_table
@@ -357,7 +356,7 @@ def _with_gaps(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _note_missing_codes(frame: pd.DataFrame, notes: list[str]) -> None:
-    """Point out a -999 far below the other values, which would dominate the fit."""
+    """Evaluation out a -999 far below the other values, which would dominate the fit."""
     for name, column in frame.items():
         low = column.min()
         if low in (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999):

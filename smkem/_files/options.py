@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from smkem._checks import listing
-from smkem._data.values import numbered
+from smkem._data.inputs import numbered
 from smkem._selection.capacity import MAX_CHANNELS
 
 MEGABYTE = 10**6

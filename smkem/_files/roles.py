@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from smkem._checks import listing
-from smkem._data.steps import find_step, ticks
+from smkem._data.times import find_step, ticks
 from smkem._files.options import (
     Measurements,
     ReadOptions,

@@ -1,1 +1,1 @@
-"""Tests, order selection, bands and diagnostics, on top of estimation."""
+"""Intervals, bands and diagnostics of a given fit."""

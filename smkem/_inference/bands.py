@@ -6,9 +6,8 @@ import numpy as np
 
 from smkem._components.structure import Structure
 from smkem._constants import PRIOR_WIDTH
+from smkem._estimation.ascent import maximize
 from smkem._estimation.fit import Fit
-from smkem._estimation.maximize import fit
-from smkem._estimation.objective import Problem
 from smkem._inference.percentiles import percentile_limits
 from smkem._inference.replicates import (
     Draw,
@@ -41,7 +40,7 @@ def draw(fitted: Fit, method: str, count: int | None, rng: Seed) -> tuple[FloatA
     source: Draw = partial(resample_trials, likelihood.recording, likelihood.factory)
     if method == "parametric":
         source = Simulator.like(likelihood, fitted.parameters, keep_units=True)
-    refit = partial(_refit, fitted.problem, fitted.theta)
+    refit = partial(_refit, fitted.structure, fitted.theta)
     thetas = replicate(source, refit, count, rng)
     if len(thetas) < count / 2:
         raise ValueError(
@@ -56,8 +55,8 @@ def _normal(fitted: Fit, count: int, rng: Seed, *, is_wide: bool) -> FloatArray:
 
     On a ridge the priors on the variances place the estimate, so ``is_wide`` allows for their pull.
     """
-    structure, generator = fitted.problem.structure, np.random.default_rng(rng)
-    own, penalty = structure.parts[0].span, fitted.problem.penalty
+    structure, generator = fitted.structure, np.random.default_rng(rng)
+    own, penalty = structure.parts[0].span, fitted.structure.penalty
     rows = fitted.fisher_covariance[own]
     cov = rows[:, own]
     if is_wide and penalty is not None:
@@ -77,8 +76,8 @@ def _normal(fitted: Fit, count: int, rng: Seed, *, is_wide: bool) -> FloatArray:
     )
 
 
-def _refit(problem: Problem, theta: FloatArray, drawn: Likelihood) -> FloatArray | None:
-    estimate = fit(problem, drawn, starts=[theta], tolerance=1e-3, warm=True)
+def _refit(structure: Structure, theta: FloatArray, drawn: Likelihood) -> FloatArray | None:
+    estimate = maximize(structure, drawn, starts=[theta], tolerance=1e-3, warm=True)
     return estimate.theta if estimate.converged else None
 
 
@@ -89,7 +88,7 @@ def _spectra(structure: Structure, freqs: FloatArray, thetas: FloatArray) -> Flo
 
 def limits(fitted: Fit, thetas: FloatArray, freqs: FloatArray, alpha: float) -> FloatArray:
     """Lower and upper percentiles, as (limit, frequency, caused, causing)."""
-    structure = fitted.problem.structure
+    structure = fitted.structure
     parts = [thetas[first:last] for first, last in chunks(0, len(thetas), 50)]
     task = partial(_spectra, structure, freqs)
     spectra = parallel_map(task, parts, "Spectra")

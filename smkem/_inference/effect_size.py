@@ -16,7 +16,7 @@ from scipy import linalg, stats
 from smkem._inference.nearby import conditional_links
 from smkem._parallel import parallel_map
 from smkem._process import NoisyVARProcess
-from smkem._process.checks import band_edges
+from smkem._process.frequencies import band_edges
 from smkem._spectral import companion, stationary_cov
 from smkem._types import FloatArray
 

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
 from smkem._components.base import Component, Context, resolve_all
-from smkem._components.colored import Colored
+from smkem._components.smooth import Colored
 from smkem._components.white import White
 from smkem._constants import (
     FAULT_LEVEL,
@@ -25,20 +24,17 @@ from smkem._estimation.fit import Fit
 from smkem._likelihood.recording import Recording, Segment
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._notes import Note, Remedy, chance, number, option
-from smkem._selection import capacity, filters, lines, panels, trends
-from smkem._selection.specification import Assumption, Specification
-from smkem._selection.volatility import estimate_volatility
-from smkem._selection.words import trial_word
+from smkem._selection import panels, trends
+from smkem._selection.capacity import covers_data, shows_detail
+from smkem._selection.outliers import estimate_volatility
+from smkem._selection.setup import Setup
+from smkem._selection.spectrum import find_band, find_lines, find_notches
 
 
-def unmodelled(
-    fitted: Fit,
-    dataset: Dataset,
-    specification: Specification,
-    assumptions: dict[str, Assumption],
-) -> Iterator[str]:
+def unmodelled(fitted: Fit, setup: Setup) -> Iterator[str]:
     """What was chosen from the data has been looked at already."""
-    if (top := specification.frequencies.edges[1]) < OVERSAMPLED:
+    dataset, assumptions = setup.dataset, setup.assumptions
+    if (top := setup.frequencies.edges[1]) < OVERSAMPLED:
         share = 2.5 * top
         rate = f"{share:.0%} of their rate"
         if dataset.fs:
@@ -49,21 +45,21 @@ def unmodelled(
         )
     recording = _head(fitted.likelihood.recording)
     unchosen = {name for name, assumption in assumptions.items() if not assumption.is_chosen}
-    yield from _of_trials(recording, dataset, specification, "trial effects" in unchosen)
+    yield from _of_trials(recording, setup, "trial effects" in unchosen)
     defaults = {name for name, row in assumptions.items() if row.source == "default"}
-    yield from _of_calendar(fitted.likelihood.recording, dataset, specification, defaults)
-    if recording.observed_rows < SCREENING_ROWS or specification.needs_exact:
+    yield from _of_calendar(fitted.likelihood.recording, setup, defaults)
+    if recording.observed_rows < SCREENING_ROWS or setup.needs_exact:
         return
-    if "variance" in unchosen and not specification.moving_variance:
+    if "variance" in unchosen and not setup.moving_variance:
         volatility = estimate_volatility(recording)
         if volatility is not None and volatility.is_needed:
-            spread = f"{volatility.spread:.1f}-fold between {trial_word(dataset)}s or in time"
+            spread = f"{volatility.spread:.1f}-fold between {dataset.trial_word}s or in time"
             what = f"The data's variance moves: their scale varies {spread}"
             yield _fault(what, option("variance", "moving"))
-    spectral = SpectralLikelihood(recording, specification.frequencies)
-    if not capacity.covers_data(spectral.segments):
+    spectral = SpectralLikelihood(recording, setup.frequencies)
+    if not covers_data(spectral.segments):
         return
-    detailed = capacity.shows_detail(spectral.segments)
+    detailed = shows_detail(spectral.segments)
     filtered = list(_of_filters(spectral, dataset)) if "band" in unchosen and detailed else []
     yield from filtered
     if "noise" in unchosen:
@@ -89,31 +85,28 @@ def _head(recording: Recording) -> Recording:
     return recording.cut(pieces[:count])
 
 
-def _of_trials(
-    recording: Recording, dataset: Dataset, specification: Specification, check_means: bool
-) -> Iterator[str]:
+def _of_trials(recording: Recording, setup: Setup, check_means: bool) -> Iterator[str]:
+    dataset = setup.dataset
     if len(recording.trials) < 2:
         return
-    if check_means and not specification.trial_effects:
+    if check_means and not setup.trial_effects:
         if dataset.baseline_corrected:
             what = "The epochs are baseline-corrected, which shifts each. Use {}."
             yield Note(what, option("trial_effects", True))
         elif panels.removed_terms(recording) == 2:
-            yield _fault(f"Each {trial_word(dataset)} is detrended", option("noise", "auto"))
+            yield _fault(f"Each {dataset.trial_word} is detrended", option("noise", "auto"))
         elif (pvalue := panels.offsets_pvalue(recording)) < FAULT_LEVEL:
-            what = f"The {trial_word(dataset)}s have different means ({chance(pvalue)})"
+            what = f"The {dataset.trial_word}s have different means ({chance(pvalue)})"
             yield _fault(what, option("trial_effects", True))
-    is_open = not (specification.remove_evoked or dataset.is_panel)
+    is_open = not (setup.remove_evoked or dataset.is_panel)
     if is_open and (pvalue := panels.evoked_pvalue(recording)) < FAULT_LEVEL:
         what = "The trials share an evoked response, or a common course in time"
         yield _fault(f"{what} ({chance(pvalue)})", option("remove_evoked", True))
 
 
-def _of_calendar(
-    recording: Recording, dataset: Dataset, specification: Specification, defaults: set[str]
-) -> Iterator[str]:
+def _of_calendar(recording: Recording, setup: Setup, defaults: set[str]) -> Iterator[str]:
     """What is ordinary in economic data. ``defaults`` were neither chosen nor given."""
-    declared = [each.channel for each in specification.aggregates]
+    dataset, declared = setup.dataset, [each.channel for each in setup.aggregates]
     for channel in np.flatnonzero(recording.observed <= (dataset.nobs + len(dataset.trials)) / 2):
         rows, is_regular = dataset.spacing(int(channel))
         if rows > 1 and is_regular and channel not in declared:
@@ -126,7 +119,7 @@ def _of_calendar(
                 rows=rows,
             )
     if dataset.is_panel:
-        yield from _of_panel(recording, specification, defaults)
+        yield from _of_panel(recording, setup, defaults)
     if len(dataset.trials) > 1 or not dataset.is_dated:
         return
     pvalue = trends.seasons_pvalue(recording, dataset.seasons) if "seasons" in defaults else 1
@@ -137,7 +130,7 @@ def _of_calendar(
     if "seasons" in defaults and year and trends.find_harmonics(recording, year, is_given=False):
         yield _fault("The series have a yearly cycle", option("seasonal", round(year)))
     series = trends.Series.of(recording)
-    if "breaks" in defaults and not specification.integrated:
+    if "breaks" in defaults and not setup.integrated:
         course = trends.find_course(series, (False, True), seeks_breaks=True)
         if course.breaks and trends.is_stationary_about(series, course, recording.trend):
             dates = ", ".join(map(dataset.time_at, course.breaks))
@@ -154,15 +147,13 @@ def _of_calendar(
         )
 
 
-def _of_panel(
-    recording: Recording, specification: Specification, defaults: set[str]
-) -> Iterator[str]:
+def _of_panel(recording: Recording, setup: Setup, defaults: set[str]) -> Iterator[str]:
     pvalue = 1 if recording.remove_evoked else panels.common_shocks_pvalue(recording)
     if pvalue < FAULT_LEVEL:
         what = "The units share shocks or a drift ({p}), which can make false links."
         yield Note(what + " Use {}.", option("time_effects", True), p=chance(pvalue))
-    lags = specification.order
-    if not specification.pooled and (left_out := panels.left_out(recording, lags)):
+    lags = setup.order
+    if not setup.pooled and (left_out := panels.left_out(recording, lags)):
         yield Note("{what}. Use {} to test all.", option("pooled", True), what=left_out)
     units = list(panels.unit_regressions(recording, lags)) if "coefficients" in defaults else []
     if len(units) > 1 and (pvalue := panels.pooling_pvalue(units)) < FAULT_LEVEL:
@@ -172,7 +163,7 @@ def _of_panel(
 
 def _of_filters(spectral: SpectralLikelihood, dataset: Dataset) -> Iterator[str]:
     rate, (low, high) = dataset.fs or 1.0, spectral.frequencies.edges
-    first, last = filters.find_band(spectral.segments)
+    first, last = find_band(spectral.segments)
     if dataset.passband is not None and (first, last) != (0, 0.5):
         first = first and max(first, dataset.passband[0] / rate)
         last = min(last, dataset.passband[1] / rate)
@@ -183,7 +174,7 @@ def _of_filters(spectral: SpectralLikelihood, dataset: Dataset) -> Iterator[str]
             option("band", (max(first, low) * rate, min(last, high) * rate)),
         )
     elif not spectral.frequencies.notches and (
-        notches := filters.find_notches(spectral.segments, (low, high))
+        notches := find_notches(spectral.segments, (low, high))
     ):
         yield Note(
             "The data have a notch near {frequency}, which makes false links. Use {} {}, or a "
@@ -195,7 +186,7 @@ def _of_filters(spectral: SpectralLikelihood, dataset: Dataset) -> Iterator[str]
 
 
 def _of_lines(spectral: SpectralLikelihood, rate: float | None) -> Iterator[str]:
-    found = np.array([line.frequency for line in lines.find_lines(spectral.segments, rate)])
+    found = np.array([line.frequency for line in find_lines(spectral.segments, rate)])
     if len(found := found[spectral.frequencies.used(found, spectral.segments.typical_length)]):
         yield Note(
             "The data hold a sinusoid, such as the mains, at {frequency}, which makes false "
@@ -208,11 +199,11 @@ def _of_lines(spectral: SpectralLikelihood, rate: float | None) -> Iterator[str]
 
 def _of_colour(fitted: Fit, spectral: SpectralLikelihood) -> Iterator[str]:
     """Score tests of white, independent noise, which need no further fit."""
-    structure, sufficient = fitted.problem.structure, spectral.statistics_for()
+    structure, sufficient = fitted.structure, spectral.statistics_for()
     white = [other for other in structure.others if isinstance(other, White)]
     if not (structure.is_white and white) or structure.channels > MOST_CHANNELS_FOR_SCORES:
         return
-    if white[0].cov_type != "diagonal" or not fitted.problem.free[structure.coef_part].all():
+    if white[0].cov_type != "diagonal" or not fitted.structure.free[structure.coef_part].all():
         return
     names = white[0].names
     noisy = [structure.names.index(name) for name in names]
@@ -221,7 +212,7 @@ def _of_colour(fitted: Fit, spectral: SpectralLikelihood) -> Iterator[str]:
 
     def gain(noise: Component) -> tuple[float, int]:
         (resolved,) = resolve_all([noise], context)
-        larger = replace(structure, others=(resolved,))
+        larger = structure.with_parts(others=(resolved,))
         theta = np.append(fitted.theta[: structure.sigma_part.stop], resolved.start(variance))
         evaluation, own = (
             sufficient.evaluate(larger.at(theta)),

@@ -16,7 +16,6 @@ from statsmodels.tsa.vector_ar.var_model import ma_rep
 from smkem._components.signal import by_lag, pulled_inside
 from smkem._components.structure import Structure
 from smkem._constants import PRIOR_WIDTH
-from smkem._estimation.objective import Problem
 from smkem._spectral.var import companion, spectral_radius, stationary_cov
 from smkem._types import FloatArray, IntArray
 
@@ -239,7 +238,7 @@ class Approximation:
 
 
 def corrected(
-    problem: Problem, theta: FloatArray, cov: FloatArray, nobs: int, trend_terms: int
+    structure: Structure, theta: FloatArray, cov: FloatArray, nobs: int, trend_terms: int
 ) -> tuple[FloatArray, FloatArray]:
     """An estimate less its bias, and its covariance plus the square of a penalty's bias.
 
@@ -247,14 +246,14 @@ def corrected(
     centre and not from the data. That share has no bias of least squares, but errs by the truth's
     distance from the centre, whose variance ``cov`` takes to be the inverse of ``P``.
     """
-    structure, known = problem.structure, np.nan_to_num(cov)
-    pull = known * (problem.penalty.curvature(theta) if problem.penalty else 0)
+    known = np.nan_to_num(cov)
+    pull = known * (structure.penalty.curvature(theta) if structure.penalty else 0)
     parameters, bias = structure.at(theta), np.zeros(len(theta))
     coefs = parameters.coefs
     bias[structure.coef_positions] = lag_bias(
         pulled_inside(coefs), parameters.sigma, nobs, trend_terms
     )
-    bias *= problem.free * (structure.restriction is None)  # which would move the unit roots
+    bias *= structure.free * (structure.restriction is None)  # which would move the unit roots
     bias -= pull @ bias
     # As in Kilian (1998), the correction stops short of making the VAR explosive.
     shift = bias[structure.coef_positions]

@@ -14,8 +14,7 @@ from scipy import stats
 from smkem._inference.effect_size import SignalEstimate
 from smkem._spectral import spectral_radius
 from smkem._spectral.directed import transfer_function
-from smkem._spectral.granger import Influence
-from smkem._spectral.state_space import StateSpace
+from smkem._spectral.granger import Influence, StateSpace
 from smkem._types import ComplexArray, FloatArray
 
 _FEWEST_LAGS, _MOST_LAGS = 32, 512

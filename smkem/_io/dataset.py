@@ -24,9 +24,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from smkem._data.dataset import Dataset
-from smkem._data.layout import Layout
-from smkem._data.preprocessing import Preprocessing
-from smkem._data.steps import Step
+from smkem._data.inputs import Layout, Preprocessing
+from smkem._data.times import Step
 
 _FORMAT = 1
 

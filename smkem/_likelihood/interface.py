@@ -1,23 +1,28 @@
 """What estimation and inference ask of a likelihood, whichever it is."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
-
-import numpy as np
+from typing import NamedTuple, Protocol
 
 from smkem._components.structure import Parameters, Structure
-from smkem._likelihood.recording import TREND_TERMS, Recording
+from smkem._likelihood.information import Spectra
+from smkem._likelihood.kalman.estep import Expectations
+from smkem._likelihood.recording import Recording
 from smkem._types import FloatArray, IntArray
 
 
 class Evaluation(NamedTuple):
-    """A log-likelihood of standardized data and its gradient by ``theta``."""
+    """A log-likelihood of standardized data, and the value and gradient of what is maximized.
+
+    An objective adds its penalty and bounds. The gradient covers the fixed parameters too.
+    """
 
     parameters: Parameters
     loglike: float
+    value: float
     gradient: FloatArray
-    work: Any  # what the statistics that made it can use again
-    barrier: FloatArray | None = None  # rows whose Gram matrix is the curvature of any barrier
+    bounds: FloatArray  # a row for each active bound or barrier; their Gram matrix is its curvature
+    expected: Expectations | None = None  # the E-step's output, on the exact likelihood
+    spectra: Spectra | None = None  # on the spectral one
 
 
 class SufficientStatistics(Protocol):
@@ -69,25 +74,3 @@ class Likelihood(Protocol):
 
     def lagged_covariance(self, order: int) -> FloatArray:
         """The covariance of (y[t], y[t-1], ..., y[t-order]), to start from."""
-
-
-def held_intercepts(structure: Structure, recording: Recording) -> FloatArray:
-    """Beside trial effects an intercept is only their average, which least squares has found."""
-    held = np.full(structure.size, np.nan)
-    if recording.trial_effects and TREND_TERMS[recording.trend]:
-        held[: structure.mean_part.stop : structure.regressors] = 0
-    if structure.restriction is not None and TREND_TERMS[recording.trend]:
-        # Only the relations have a mean. A wandering series' own is wherever it happens to start.
-        first = len(structure.restriction.relations) * structure.regressors
-        held[first : structure.mean_part.stop : structure.regressors] = 0
-    if recording.calendar:  # such as a break that lies outside of this sample
-        held[np.flatnonzero(recording.redundant)] = 0
-    return held
-
-
-def block_toeplitz(by_lag: FloatArray) -> FloatArray:
-    """The covariance of a window, newest row first, from ``E[y[t] y[t-lag]']``."""
-    count, channels = by_lag.shape[:2]
-    both_ways = np.concatenate([by_lag[:0:-1].swapaxes(1, 2), by_lag])
-    blocks = both_ways[count - 1 + np.arange(count) - np.arange(count)[:, None]]
-    return np.asarray(blocks.swapaxes(1, 2).reshape(count * channels, -1))

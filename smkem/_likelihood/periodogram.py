@@ -21,10 +21,10 @@ from smkem._constants import (
     SHORTEST_SEGMENT,
     TAPER_RISE,
 )
-from smkem._likelihood.interface import block_toeplitz
 from smkem._likelihood.recording import CHUNK_ROWS
 from smkem._likelihood.segments import Segments
 from smkem._notes import Note, option
+from smkem._spectral.var import block_toeplitz
 from smkem._types import Band, BoolArray, ComplexArray, FloatArray, IntArray
 
 # Exact blurring is for segments of up to this many rows, counted in the band's share of them.

@@ -42,11 +42,9 @@ class RowTerms(NamedTuple):
 
 def row_terms(
     dataset: Dataset, known: Mapping[int, float], aggregates: Sequence[Aggregate], terms: int
-) -> list[RowTerms] | None:
-    """In the data's units; None if all rows are alike. The trend has so many ``terms``."""
+) -> list[RowTerms]:
+    """In the data's units. The trend has so many ``terms``."""
     uneven = [each for each in aggregates if each.shortest]
-    if dataset.noise_variance is None and not uneven:
-        return None
     depth = max((len(each.weights) for each in uneven), default=0)
     found = [
         RowTerms(np.zeros(t.shape), np.zeros((*t.shape, depth)), np.zeros(t.shape))

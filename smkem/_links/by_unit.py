@@ -8,7 +8,6 @@ any dependence between them.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,17 +17,11 @@ from smkem._checks import choice, whole_number
 from smkem._components.signal import by_lag, pulled_inside
 from smkem._constants import CHOICE_LEVEL
 from smkem._likelihood.recording import Recording
-from smkem._links.hypotheses import KINDS, Outcome
-from smkem._links.system import assumption_of, long_system
-from smkem._links.table import LinkTests
-from smkem._links.verdicts import NO_NOISE, Evidence, adjusted
+from smkem._links.ratio import KINDS, Outcome
+from smkem._links.tests import LinkTests
 from smkem._notes import Note, option
 from smkem._selection import panels
-from smkem._selection.setup import Setup
-from smkem._types import BoolArray, FloatArray, IntArray, Seed, Sides
-
-NAME = "Dumitrescu-Hurlin"
-_NO_NOISE = "it stands if there is no noise; tests by unit allow for none"
+from smkem._types import FloatArray, IntArray, Seed, Sides
 
 
 def testable_units(recording: Recording, lags: int) -> list[panels.UnitRegression]:
@@ -95,7 +88,10 @@ class UnitTests(LinkTests):
 
     @cached_property
     def _units(self) -> list[panels.UnitRegression]:
-        return testable_units(self.whole.likelihood.recording, self.whole.lags)
+        return testable_units(self.likelihood.recording, self.lags)
+
+    def name(self, kind: str) -> str:
+        return "Dumitrescu-Hurlin"
 
     def of_links(
         self,
@@ -124,43 +120,3 @@ class UnitTests(LinkTests):
             float(law.sf(total)),
             critical=lambda level: float((law.isf(level) - mean) / np.sqrt(variance)),
         )
-
-    def table(self, *args: Any, **kwargs: Any) -> pd.DataFrame:
-        table = super().table(*args, **kwargs)
-        table.attrs["test"] = NAME
-        return table
-
-    def _evidence(
-        self, table: pd.DataFrame, links: list[Sides], has_shrunk: BoolArray, seeks: bool | None
-    ) -> list[Evidence]:
-        """Noise is ruled out as the cause of a link if the pooled model, which has it, agrees."""
-        alpha, problem, pooled = table.attrs["alpha"], self.whole.problem, np.ones(len(links))
-        found = (table["pvalue_adj"] <= alpha).to_numpy()
-        if problem.has_noise:
-            chosen = [links[row] for row in np.flatnonzero(found)]
-            pooled[found] = [test.pvalue for test in super().of_links(chosen, "lr")]
-        stands = adjusted(pooled, table.attrs["adjust"]) <= alpha
-        return [
-            Evidence(
-                is_found,
-                plain <= alpha,
-                assumption_of(problem) if agrees else NO_NOISE if is_found else "",
-                np.nan,
-                False,
-                _NO_NOISE if is_found and problem.has_noise and not agrees else "",
-            )
-            for is_found, agrees, plain in zip(
-                found, stands, table["plain_pvalue_adj"], strict=True
-            )
-        ]
-
-
-def tests_of(setup: Setup) -> type[LinkTests]:
-    return LinkTests if setup.specification.pooled else UnitTests
-
-
-def link_tests(setup: Setup) -> LinkTests:
-    """Those in the long model, made once."""
-    tests: LinkTests = setup.tests or tests_of(setup)(long_system(setup), setup.tested_model())
-    setup.tests = tests
-    return tests

@@ -9,7 +9,7 @@ For a narrow band it becomes Breitung and Candelon's (2006) test of one frequenc
 import numpy as np
 from scipy import linalg, stats
 
-from smkem._links.system import System
+from smkem._estimation.fit import Fit
 from smkem._types import FloatArray, Sides
 
 
@@ -22,12 +22,12 @@ def slepian_sequences(lags: int, low: float, high: float) -> FloatArray:
     return np.asarray(sequences.T[-max(int(np.sum(shares > 0.5)), 2) :])
 
 
-def band_pvalues(edges: FloatArray, system: System, links: list[Sides]) -> list[FloatArray]:
+def band_pvalues(edges: FloatArray, fitted: Fit, lags: int, links: list[Sides]) -> list[FloatArray]:
     """For each link, by band. ``edges`` are in cycles per observation."""
-    fitted, found = system.fitted.optimum, []
-    bases = [slepian_sequences(system.lags, low, high) for low, high in np.sort(edges)]
+    found = []
+    bases = [slepian_sequences(lags, low, high) for low, high in np.sort(edges)]
     for caused, causing in links:
-        own = fitted.problem.structure.link_positions(caused, causing, system.lags)
+        own = fitted.structure.link_positions(caused, causing, lags)
         pvalues = []
         for basis in bases:
             along = np.kron(basis, np.eye(len(caused) * len(causing)))

@@ -8,54 +8,78 @@ textbook test.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
+from statsmodels.stats.multitest import multipletests
 
-from smkem._estimation.ascent import Ascent, begin
-from smkem._estimation.curvature import RecursiveInverse, on_free
+from smkem._estimation.ascent import ascend, begin, finished, top_near
 from smkem._estimation.fit import Fit
-from smkem._estimation.maximize import fit
+from smkem._estimation.implicit import RecursiveInverse, on_free
 from smkem._estimation.objective import Objective
+from smkem._estimation.plain import PlainVAR
 from smkem._estimation.starts import Starts
 from smkem._parallel import one_blas_thread, parallel_map
-from smkem._types import FloatArray, IntArray
+from smkem._types import FloatArray, IntArray, Sides
+from smkem._warnings import ConvergenceWarning
 
 # What a restricted fit may have left to gain for each restriction; in a large model, where every
 # step is costly; and as a share of a ratio that is far beyond any critical value.
 _PRECISION, _LARGE_PRECISION, _SHARE = 0.003, 0.015, 0.005
 # Smaller differences in the objective come from where each ascent has stopped.
 _OTHER_OPTIMUM = 0.1
+ADJUSTMENTS = ("holm", "bonferroni", "fdr_bh", "fdr_by", None)
+KINDS = {"lr": "likelihood ratio", "wald": "Wald", "f": "F", "bootstrap": "parametric bootstrap"}
 
 
 @dataclass(frozen=True)
-class Ratio:
+class Outcome:
+    """A test's result; `critical_value` gives its threshold at any level."""
+
     statistic: float
     df: int
-    converged: bool
-    null: FloatArray  # the restricted estimate of ``theta``
-    null_loglike: float
+    pvalue: float
+    converged: bool = True
+    null_draws: FloatArray | None = None
+    failed: int = 0
+    on_boundary: bool = False
+    df_resid: int | None = None  # of an F test
+    critical: Callable[[float], float] | None = None  # of a ratio whose exact law is known
+    null: FloatArray = field(default_factory=lambda: np.zeros(0))  # the restricted fit's ``theta``
+    null_loglike: float = np.nan
 
-    @property
-    def pvalue(self) -> float:
-        return float(special.chdtrc(self.df, self.statistic))
+    @classmethod
+    def chi_squared(cls, statistic: float, df: int, converged: bool = True) -> "Outcome":
+        return cls(statistic, df, float(special.chdtrc(df, max(statistic, 0))), converged)
+
+    def critical_value(self, level: float) -> float:
+        if self.critical is not None:
+            return self.critical(level)
+        if self.df_resid is not None:
+            return float(stats.f.isf(level, self.df, self.df_resid))
+        if self.null_draws is not None:
+            rank = int(np.ceil((1 - level) * (len(self.null_draws) + 1) - 1e-9))
+            return float(np.append(np.sort(self.null_draws), np.inf)[rank - 1])
+        tail = min(2 * level, 1) if self.on_boundary else level
+        return float(stats.chi2.isf(tail, self.df))
 
 
 def likelihood_ratios(
     fitted: Fit, restrictions: list[IntArray], starts: Sequence[FloatArray] | None = None
-) -> list[Ratio]:
+) -> list[Outcome]:
     """One for each set of positions in ``theta``.
 
     Where a ratio is large its restricted fit tries further ``starts``, by default the usual ones.
     """
-    structure = fitted.problem.structure
+    structure = fitted.structure
     with one_blas_thread():
-        full = fitted.optimum
+        full = finished(fitted)
         if starts is None:
-            is_cheap = fitted.problem.is_small and fitted.problem.has_noise
+            is_cheap = fitted.structure.is_small and fitted.structure.has_noise
             starts = Starts(structure, fitted.likelihood).first() if is_cheap else []
         while True:
             ratios = parallel_map(
@@ -64,27 +88,28 @@ def likelihood_ratios(
             best, objective = min(ratios, key=lambda ratio: ratio.statistic), full.objective
             nulls = [structure.at(ratio.null) for ratio in ratios]
             # A null model may forget more slowly than the exact likelihood's window allows for.
-            if slow := [at for at in nulls if not objective.sufficient.suffices(at, roughly=True)]:
-                sufficient = fitted.likelihood.statistics_for(
-                    full.point.parameters, *slow, margin=1
-                )
-                full = full.climbed(replace(objective, sufficient=sufficient), full.theta)
-            elif best.statistic < -2 * _OTHER_OPTIMUM - 20 * objective.problem.negligible_gain:
+            if slow := [
+                at.theta for at in nulls if not objective.sufficient.suffices(at, roughly=True)
+            ]:
+                longer = Objective.near(structure, fitted.likelihood, full.theta, *slow)
+                full = top_near(longer, full.theta)
+            elif best.statistic < -2 * _OTHER_OPTIMUM - 20 * objective.structure.negligible_gain:
                 # The full fit was a local optimum.
-                full = full.climbed(objective, best.null)
+                full = top_near(objective, best.null)
             else:
                 return [replace(ratio, statistic=max(ratio.statistic, 0.0)) for ratio in ratios]
 
 
-def _ratio(full: Fit, starts: Sequence[FloatArray], zeros: IntArray) -> Ratio:
+def _ratio(full: Fit, starts: Sequence[FloatArray], zeros: IntArray) -> Outcome:
     df, null = _degrees_of_freedom(full, zeros), _restricted(full, zeros)
     # Too poor a restricted fit would make a false link, so a large ratio gets more starts.
     for start in starts:
-        if 2 * (full.point.value - null.point.value) > 1.5 * df + 1:
-            other = _finished(begin(null.objective, start, em=False), full, zeros)
-            null = max(null, other, key=lambda ascent: ascent.point.value)
-    statistic = 2 * full.sims_factor * (full.point.value - null.point.value - null.left)
-    return Ratio(statistic, df, null.converged, null.point.theta, null.point.loglike)
+        if 2 * (full.value - null.value) > 1.5 * df + 1:
+            other = _climbed(begin(null.objective, start), full, zeros)
+            null = max(null, other, key=lambda each: each.value)
+    statistic = 2 * full.sims_factor * (full.value - null.value - null.left)
+    outcome = Outcome.chi_squared(statistic, df, null.converged)
+    return replace(outcome, null=null.theta, null_loglike=null.loglike)
 
 
 def _degrees_of_freedom(full: Fit, zeros: IntArray) -> int:
@@ -93,51 +118,83 @@ def _degrees_of_freedom(full: Fit, zeros: IntArray) -> int:
     return int(np.clip(math.ceil(len(zeros) - np.sum(shrunk**2)), 1, len(zeros)))
 
 
-def _restricted(full: Fit, zeros: IntArray) -> Ascent:
+def _restricted(full: Fit, zeros: IntArray) -> Fit:
     """From the top of the full fit's quadratic, or from its estimate if that is the higher."""
     # A large fit stops short on flat ridges. What it left must not go to the restricted one.
-    origin = None if full.problem.is_small else full.point
-    objective = Objective(full.problem.holding(zeros), full.objective.sufficient, origin)
+    origin = None if full.structure.is_small else full.point
+    objective = replace(full.objective, structure=full.structure.holding(zeros), origin=origin)
     theta, rows = full.theta, full.fisher_covariance[zeros]
     regression = np.linalg.solve(rows[:, zeros], rows)  # how all parameters follow those held
-    top = objective.problem.constrain(theta - theta[zeros] @ regression)
+    top = objective.structure.constrain(theta - theta[zeros] @ regression)
     predicted = wald_statistic(theta[zeros], rows[:, zeros])
-    ascent = begin(objective, top, em=False)
-    if full.point.value - ascent.point.value > predicted + 1:
-        ascent = max(ascent, begin(objective, theta, em=False), key=lambda each: each.point.value)
+    null = begin(objective, top)
+    if full.value - null.value > predicted + 1:
+        null = max(null, begin(objective, theta), key=lambda each: each.value)
     # Near the full fit its curvature saves the cost of a new one.
-    if not objective.problem.is_small and full.point.value - ascent.point.value < 5 * predicted:
-        ascent.inverse = RecursiveInverse(
+    if not objective.structure.is_small and full.value - null.value < 5 * predicted:
+        null.inverse = RecursiveInverse(
             on_free(
-                lambda g: full.fisher_covariance @ g - rows @ g @ regression, objective.problem.free
+                lambda g: full.fisher_covariance @ g - rows @ g @ regression,
+                objective.structure.free,
             )
         )
-    return _finished(ascent, full, zeros)
+    return _climbed(null, full, zeros)
 
 
-def _finished(ascent: Ascent, full: Fit, zeros: IntArray) -> Ascent:
+def _climbed(null: Fit, full: Fit, zeros: IntArray) -> Fit:
     """A ratio far beyond any critical value may be rough, if the quadratic is that large too."""
-    problem, theta = ascent.objective.problem, full.theta
-    tolerance = _PRECISION if problem.is_small else _LARGE_PRECISION
+    structure, theta = null.structure, full.theta
+    tolerance = _PRECISION if structure.is_small else _LARGE_PRECISION
     expected = wald_statistic(theta[zeros], full.fisher_covariance[np.ix_(zeros, zeros)])
-    largest = np.inf if problem.is_small else 2 * expected
-    ascent.slack = lambda value: _SHARE * (min(full.point.value - value, largest) - 5 - len(zeros))
-    ascent.run(max(len(zeros) * tolerance, min(problem.negligible_gain, 2 * _OTHER_OPTIMUM)))
-    return ascent
+    largest = np.inf if structure.is_small else 2 * expected
+    return ascend(
+        null,
+        max(len(zeros) * tolerance, min(structure.negligible_gain, 2 * _OTHER_OPTIMUM)),
+        lambda value: _SHARE * (min(full.value - value, largest) - 5 - len(zeros)),
+    )
 
 
 def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:
     return float(values @ np.linalg.solve(covariance, values))
 
 
-def noise_ratio(fitted: Fit, pivot: int) -> Ratio:
-    """The ratio for one noise variance against zero, which the penalty would forbid."""
-    problem = replace(fitted.problem, penalised=False)
-    null_problem, tolerance = problem.holding(np.array([pivot])), 1e-3
-    with one_blas_thread():
-        null = fit(null_problem, fitted.likelihood, warm_starts=[fitted.theta], tolerance=tolerance)
-        starts = [fitted.theta, null.theta]
-        full = fit(problem, fitted.likelihood, starts=starts, tolerance=tolerance, warm=True)
-    statistic = 2 * (full.loglike - null.loglike)
-    statistic *= statistic > 4 * tolerance  # as near to zero as the two ascents can tell
-    return Ratio(statistic, 1, null.converged and full.converged, null.theta, null.loglike)
+def least_squares_test(
+    plain: PlainVAR, caused: list[int], causing: list[int], kind: str
+) -> Outcome:
+    """statsmodels' tests. In one equation the likelihood ratio rises with F, and takes its law."""
+    statistic, (df, df_resid), pvalue = plain.f_test(caused, causing)
+    if kind == "f":
+        return Outcome(statistic, df, pvalue, df_resid=df_resid)
+    outcome = Outcome.chi_squared(plain.chi_squared(caused, causing, kind), df)
+    if kind == "wald" or len(caused) > 1:
+        return outcome
+    return replace(outcome, pvalue=pvalue, critical=partial(_critical_ratio, plain, df, df_resid))
+
+
+def _critical_ratio(plain: PlainVAR, df: int, df_resid: int, level: float) -> float:
+    return float(plain.df_resid * np.log1p(df * stats.f.isf(level, df, df_resid) / plain.df_resid))
+
+
+def f_pvalues(plain: PlainVAR | None, links: list[Sides]) -> FloatArray:
+    return np.array([plain.f_test(*link)[2] if plain else np.nan for link in links], dtype=float)
+
+
+def warn_about(outcomes: list[Outcome]) -> None:
+    if stalled := sum(not outcome.converged for outcome in outcomes):
+        message = f"The fits behind {stalled} test(s) did not converge; those p-values may be off."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    if failed := sum(outcome.failed for outcome in outcomes):
+        message = f"{failed} bootstrap replicate(s) did not converge and were left out."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def adjusted(pvalues: FloatArray, method: str | None) -> FloatArray:
+    result, tested = pvalues.copy(), np.isfinite(pvalues)
+    if method == "holm" and tested.any():
+        # statsmodels' Holm forces a garbage collection, which takes longer than a whole fit.
+        order = np.flatnonzero(tested)[np.argsort(pvalues[tested])]
+        stepped = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+        result[order] = np.minimum(stepped, 1)
+    elif method is not None and tested.any():
+        result[tested] = multipletests(pvalues[tested], method=method)[1]
+    return result

@@ -10,15 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
+from smkem._components.structure import Structure
 from smkem._components.white import White
 from smkem._constants import FAULT_LEVEL, FINDING_LEVEL
-from smkem._estimation.maximize import fit
-from smkem._estimation.objective import Problem
+from smkem._estimation.ascent import finished, maximize
 from smkem._estimation.starts import Starts
 from smkem._links.ratio import likelihood_ratios
-from smkem._links.system import System
-from smkem._spectral.granger import Influence
-from smkem._spectral.state_space import StateSpace
+from smkem._links.tests import LinkTests
+from smkem._spectral.granger import Influence, StateSpace
 from smkem._types import FloatArray, Sides
 
 _POINTS = 9
@@ -44,29 +43,23 @@ class Curve:
         return bool(gone.any() and not gone[0]), float(plausible), float(self.pvalues.max())
 
 
-def white_problem(problem: Problem) -> Problem:
-    """With white noise on every channel, held at zero where the problem has no noise."""
-    own = problem.structure
-    structure = own.with_noise([White(channels=own.names, label="white")])
-    rest = np.full(structure.size, np.nan)
-    rest[structure.parts[1].span] = np.where(np.isin(range(own.channels), own.noisy), np.nan, 0)
-    return Problem(structure, problem.penalised, structure.carried(own, problem.fixed, rest))
+def _with_white_noise(own: Structure) -> Structure:
+    """Unbounded and on every channel, but held at zero where the model has no noise."""
+    white = own.with_noise([White(channels=own.names, label="white")])
+    rest = np.full(white.size, np.nan)
+    rest[white.parts[1].span] = np.where(np.isin(range(own.channels), own.noisy), np.nan, 0)
+    return replace(white, max_noise=None, held=white.carried(own, own.fixed, rest))
 
 
-def curve(system: System, link: Sides, channel: int, given: FloatArray | None) -> Curve:
+def curve(tests: LinkTests, link: Sides, channel: int, given: FloatArray | None) -> Curve:
     """``given`` are the shares, if not the default ones."""
-    base, likelihood, zeros = (
-        white_problem(system.problem),
-        system.likelihood,
-        system.positions(link),
-    )
-    structure, starts = base.structure, Starts(base.structure, likelihood)
-    white, ceiling = structure.parts[1].span, starts.ceiling[channel]
-    pivot, fixed = np.array([white.start + channel]), base.fixed.copy()
-    fixed[pivot] = np.nan
-    noisy = np.isnan(fixed[white])
+    base, likelihood = _with_white_noise(tests.structure), tests.likelihood
+    zeros, starts, white = tests.positions(link), Starts(base, likelihood), base.parts[1].span
+    pivot, ceiling = np.array([white.start + channel]), starts.ceiling[channel]
+    freed = base.holding(pivot, np.nan)
+    noisy = np.isnan(freed.fixed[white])
     tried = [starts.with_noise(share * noisy) for share in (0.8, 0.15)]
-    likeliest = fit(replace(base, fixed=fixed), likelihood, starts=tried, tolerance=_TOLERANCE)
+    likeliest = maximize(freed, likelihood, starts=tried, tolerance=_TOLERANCE)
     estimated = float(likeliest.theta[pivot[0]] ** 2)
     shares = _default_shares(ceiling, estimated) if given is None else given
     theta, best, rows = likeliest.theta, likeliest.loglike, []
@@ -74,9 +67,9 @@ def curve(system: System, link: Sides, channel: int, given: FloatArray | None) -
         # A fresh start with this much noise competes with the neighbour's estimate.
         fresh = 0.5 * noisy
         fresh[channel] = min(share / ceiling, 0.95)
-        problem, tried = base.holding(pivot, np.sqrt(share)), [starts.with_noise(fresh), theta]
-        estimate = fit(
-            problem, likelihood, starts=tried, tolerance=_TOLERANCE, warm=True, maxiter=_MAXITER
+        structure, tried = base.holding(pivot, np.sqrt(share)), [starts.with_noise(fresh), theta]
+        estimate = maximize(
+            structure, likelihood, starts=tried, tolerance=_TOLERANCE, warm=True, maxiter=_MAXITER
         )
         theta, best = estimate.theta, max(best, estimate.loglike)
         plausibility = stats.chi2.sf(2 * (best - estimate.loglike), 1)
@@ -89,7 +82,7 @@ def curve(system: System, link: Sides, channel: int, given: FloatArray | None) -
         if given is None and share > estimated and plausibility < FAULT_LEVEL:
             break
     sizes, pvalues, loglikes = np.transpose(rows)
-    deviance = 2 * estimate.optimum.sims_factor * (best - loglikes)
+    deviance = 2 * finished(estimate).sims_factor * (best - loglikes)
     return Curve(channel, shares[: len(rows)], sizes, pvalues, stats.chi2.sf(deviance, 1))
 
 

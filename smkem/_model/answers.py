@@ -19,6 +19,7 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.tsa.vector_ar.hypothesis_test_results import HypothesisTestResults
 
 from smkem._links import verdicts
+from smkem._links.tests import ANY_NOISE, NO_NOISE, WHITE_NOISE
 from smkem._links.verdicts import HIDDEN, INCONCLUSIVE, LINK, MADE_UP, NO_LINK
 from smkem._notes import chance, number
 
@@ -205,9 +206,9 @@ class GrangerSummary(InWords):
 def _standing(row: pd.Series) -> str:
     """``survives`` and ``noise_needed`` in words."""
     survives, needed = row["survives"], row["noise_needed"]
-    words = ["it survives coloured and shared noise"] * (survives == verdicts.ANY_NOISE)
-    words += ["it survives white noise"] * (survives == verdicts.WHITE_NOISE)
-    words += ["it stands if there is no noise"] * (survives == verdicts.NO_NOISE)
+    words = ["it survives coloured and shared noise"] * (survives == ANY_NOISE)
+    words += ["it survives white noise"] * (survives == WHITE_NOISE)
+    words += ["it stands if there is no noise"] * (survives == NO_NOISE)
     if needed > 1:
         words.append(f"explaining it would take noise of {verdicts.in_percent(needed)}")
     elif needed >= 0:

@@ -5,13 +5,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from smkem._components.base import describe_noise
 from smkem._constants import DEFAULT_MAX_NOISE
 from smkem._likelihood.information import Spectra
 from smkem._model.solution import Solution
 from smkem._notes import Note, chance, number, option
-from smkem._selection.setup import Setup
-from smkem._selection.specification import Assumption
-from smkem._selection.words import describe_noise, trial_word
+from smkem._selection.setup import Assumption, Setup
 from smkem._types import FloatArray
 
 _OPTIONS = {
@@ -48,28 +47,28 @@ def table(solution: Solution, words_of: Callable[[str], str] = str) -> pd.DataFr
             p=chance(record.noise_pvalue),
         )
         known["noise"] = Assumption("none", "chosen", evidence)
-    if setup.specification.tested is not None:
-        long, noted = setup.tested_model().specification, known.get("tests")
+    if setup.tested is not None:
+        long, noted = setup.tested_model(), known.get("tests")
         used = f"order {long.order}, with noise {describe_noise(long.noise)}"
         used += " beside the known" * bool(long.known_noise)
         known["tests"] = Assumption(used, "chosen", noted.evidence if noted else "")
-    dataset, own = setup.dataset, setup.specification
-    if own.known_noise:
-        sizes = (f"{number(size)} in {dataset.names[i]}" for i, size in own.known_noise)
-        used = f"white, of {'mean ' * own.noise_varies}variance {', '.join(sizes)}"
-        known["known noise"] = Assumption(used, "given", "it differs by row" * own.noise_varies)
+    dataset = setup.dataset
+    if setup.known_noise:
+        sizes = (f"{number(size)} in {dataset.names[i]}" for i, size in setup.known_noise)
+        used = f"white, of {'mean ' * setup.noise_varies}variance {', '.join(sizes)}"
+        known["known noise"] = Assumption(used, "given", "it differs by row" * setup.noise_varies)
         if known["noise"].used == "none":
             known["noise"] = known["noise"]._replace(used="only the known")
-    if own.aggregates:
+    if setup.aggregates:
         words = (
             f"{dataset.names[i]}: the {kind} of {f'{least} to ' * (0 < least < most)}{most} rows"
-            for i, kind, most, least in own.aggregates
+            for i, kind, most, least in setup.aggregates
         )
         known["aggregation"] = Assumption("; ".join(words), "given")
     shown = [name for name in _OPTIONS if name in known]
     cells = ([*known[name], Note("{}", option(_OPTIONS[name]))] for name in shown)
     rows = [[words_of(cell) for cell in row] for row in cells]
-    labels = {"trial effects": f"{trial_word(dataset)} effects"}
+    labels = {"trial effects": f"{dataset.trial_word} effects"}
     index = pd.Index([labels.get(name, name) for name in shown], name="assumption")
     frame = pd.DataFrame(rows, index, ["used", "source", "evidence", "option"])
     if (share := setup.dataset.distinct_share) < 1:
@@ -79,7 +78,7 @@ def table(solution: Solution, words_of: Callable[[str], str] = str) -> pd.DataFr
 
 
 def _bounds(setup: Setup) -> Assumption:
-    if (bounds := setup.specification.max_noise) is None:
+    if (bounds := setup.max_noise) is None:
         return Assumption("unbounded", "default")
     words = [f"{100 * bound:g}%" if bound < 1 else "all" for bound in bounds]
     each = ", ".join(
@@ -91,7 +90,7 @@ def _bounds(setup: Setup) -> Assumption:
 
 def noise_levels(setup: Setup, theta: FloatArray) -> FloatArray:
     """Each channel's noise variance, and in a second row its share of the channel's variance."""
-    at, band = setup.structure.at(theta), setup.specification.band
+    at, band = setup.structure.at(theta), setup.band
     if band is None:
         noise, signal = (each.covariance().diagonal() for each in (at.noise, at.blocks[0]))
     else:  # what the components do outside the band is not measured

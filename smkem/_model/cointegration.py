@@ -83,6 +83,6 @@ def cointegration_of(solution: Solution) -> Cointegration | None:
     ]
     labels = channel_index(setup.dataset), [f"ec{number + 1}" for number in range(rank)]
     columns = ["statistic", "critical_value", "pvalue"]
-    tests = pd.DataFrame(setup.specification.rank_tests, columns=columns).rename_axis("rank")
+    tests = pd.DataFrame(setup.rank_tests, columns=columns).rename_axis("rank")
     relations, relations_se, loadings, loadings_se = (pd.DataFrame(x, *labels) for x in tables)
     return Cointegration(rank, relations, relations_se, loadings, loadings_se, tests)

@@ -22,7 +22,7 @@ from smkem._inference.effect_size import (
     difference_z,
 )
 from smkem._inference.unconditional import UnconditionalTests
-from smkem._links.verdicts import ADJUSTMENTS, adjusted
+from smkem._links.ratio import ADJUSTMENTS, adjusted
 from smkem._model import intervals, links
 from smkem._model.compat.results import StatsmodelsResults
 from smkem._model.plots import found_links
@@ -36,10 +36,11 @@ from smkem._model.sizes import (
     theta_cov,
 )
 from smkem._model.solution import Solution
-from smkem._model.window_fits import part_of, settings_of, whole_trials
+from smkem._model.window_fits import settings_of
 from smkem._notes import Note
 from smkem._parallel import one_blas_thread, progress_bar, working
 from smkem._selection.setup import Setup
+from smkem._selection.transfer import part_of, whole_trials
 from smkem._types import Channels, FloatArray, Sides
 from smkem._warnings import ConvergenceWarning
 
@@ -129,7 +130,7 @@ class EffectSizes(StatsmodelsResults):
         {'none': False, 'white': True, 'smooth': False}
         """
         alpha, measure = probability(alpha, "alpha"), LinkMeasure.overall(self.process)
-        own, rows = noise_class(self._solution.solved_problem), list[list[Any]]()
+        own, rows = noise_class(self._solution.solved), list[list[Any]]()
         with working(progress, n_jobs):
             sizes, found = by_noise(self), intervals.is_found(self, measure, alpha)
             each = [estimate.moments(measure) for _, estimate in sizes.values()]
@@ -293,7 +294,5 @@ def with_unconditional_tests(
         plain_pvalue=plain_pvalue,
         plain_pvalue_adj=adjusted(plain_pvalue, adjust),
     )
-    table.attrs.update(
-        test="Wald", adjust=adjust, order=fit._solution.setup.specification.tested_order
-    )
+    table.attrs.update(test="Wald", adjust=adjust, order=fit._solution.setup.tested_order)
     return table

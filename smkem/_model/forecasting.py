@@ -17,11 +17,11 @@ from statsmodels.tsa.statespace.mlemodel import (
 )
 
 from smkem._checks import choice, probability, whole_number
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.filter import Filter
 from smkem._likelihood.kalman.signals import signal_design, state_after
 from smkem._model import timeline
 from smkem._model.compat import simulation
-from smkem._model.compat.refusals import check_further
+from smkem._model.compat.model import check_further
 from smkem._model.compat.results import StatsmodelsResults
 from smkem._model.compat.states import smooth_centred
 from smkem._plotting.dynamics import plot_forecast

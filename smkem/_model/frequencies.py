@@ -13,14 +13,14 @@ from smkem._checks import choice, probability
 from smkem._constants import AIC_MARGIN, CHOICE_LEVEL
 from smkem._inference.effect_size import Bands, LinkMeasure
 from smkem._inference.multitaper import multitaper_granger
-from smkem._links.verdicts import ADJUSTMENTS
-from smkem._model import intervals, links, sizes
+from smkem._links.ratio import ADJUSTMENTS
+from smkem._model import intervals, sizes
 from smkem._model.compat.results import StatsmodelsResults
 from smkem._model.solution import Solution
 from smkem._notes import number
 from smkem._parallel import working
-from smkem._process.checks import frequency_axis
-from smkem._selection import capacity
+from smkem._process.frequencies import frequency_axis
+from smkem._selection.capacity import covers_data
 from smkem._types import Channels, FloatArray
 from smkem._warnings import WeakIdentificationWarning
 
@@ -96,7 +96,7 @@ class ByFrequency(StatsmodelsResults):
             )
         value, pairs = (
             measure.exact(process),
-            links.sizes_and_pairs(solution, conditional, causing, caused)[1],
+            solution.link_sizes(conditional, causing, caused)[1],
         )
         pvalue, pvalue_adj = np.full((2, *value.shape), np.nan)
         with working(progress, n_jobs):
@@ -160,14 +160,14 @@ class ByFrequency(StatsmodelsResults):
         """
         setup, process = self._solution.with_data, self.process
         like = process.granger_spectrum(freqs, periods=periods, conditional=False)
-        rate, own = process.fs or 1.0, setup.specification
+        rate = process.fs or 1.0
         if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < rate / 2):
             raise ValueError(f"bandwidth must lie between 0 and {rate / 2:g}; got {bandwidth!r}.")
         segments = setup.spectral.segments
-        if own.aggregates or not capacity.covers_data(segments):
+        if setup.aggregates or not covers_data(segments):
             raise ValueError("The trials are too short, or have too many gaps, for a periodogram.")
         channels, width = setup.structure.signal.references, bandwidth and bandwidth / rate
-        grid, spectra = multitaper_granger(segments, channels, own.integrated, width)
+        grid, spectra = multitaper_granger(segments, channels, setup.integrated, width)
         curves = spectra[:, *like.columns.codes[::-1]]
         _warn_of_peaks(self._solution, grid, curves)
         cycles = frequency_axis(process.fs, freqs, periods)[1]
@@ -179,7 +179,7 @@ class ByFrequency(StatsmodelsResults):
 
 def _warn_of_peaks(solution: Solution, grid: FloatArray, seen: FloatArray) -> None:
     process, plain = solution.process, solution.plain_process
-    if solution.record is None or not solution.solved_problem.has_noise:
+    if solution.record is None or not solution.solved.has_noise:
         return
     freqs = grid * (process.fs or 1)
     estimate = process.granger_spectrum(freqs, conditional=False)

@@ -8,9 +8,9 @@ import pandas as pd
 from statsmodels.tsa.tsatools import lagmat
 
 from smkem._data.dataset import Dataset
-from smkem._data.layout import Layout, stacked
+from smkem._data.inputs import Layout, stacked
 from smkem._inference.replicates import seen_signal
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.filter import Filter
 from smkem._likelihood.kalman.signals import smoothed_mean
 from smkem._model import timeline
 from smkem._model.compat import simulation

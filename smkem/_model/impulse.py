@@ -86,7 +86,7 @@ class ImpulseResponses:
         return self._rotated(responses.cumulative() if cumulative else responses, orth)
 
     def _long_run(self, orth: bool) -> delta.Linearized:
-        if self._solution.setup.specification.integrated:
+        if self._solution.setup.integrated:
             raise ValueError(
                 "The responses of integrated series do not die out, so they have no sum. Their "
                 "long-run effect on the level is where irfs levels off."
@@ -402,14 +402,14 @@ def _for_bands(solution: Solution) -> list[delta.Approximation]:
     """That of the fit and, if its noise was set to zero, that of the fit with the noise."""
     if solution.origin is not None:
         return _for_bands(solution.origin)
-    problem, theta, cov = solution.solved_problem, solution.parameters.theta, _covariance(solution)
+    structure, theta, cov = solution.solved, solution.parameters.theta, _covariance(solution)
     if solution.record is None:
         return [_approximation(solution, theta, cov)]
-    fits = [(problem, theta, cov)]
+    fits = [(structure, theta, cov)]
     if solution.noise_is_zero and solution.kept is None:
         # Noise that the data do not show may still be there, and it would move the responses.
         noisy = solution.with_noise
-        fits.append((noisy.problem, noisy.theta, noisy.fisher_covariance))
+        fits.append((noisy.structure, noisy.theta, noisy.fisher_covariance))
     sample = solution.nobs_effective, TREND_TERMS[solution.setup.recording.trend]
     return [_approximation(solution, *delta.corrected(*fit, *sample)) for fit in fits]
 
@@ -427,7 +427,7 @@ def identification(solution: Solution, var_decomp: Any, var_order: Any) -> delta
         return delta.Identification(order)
     if isinstance(var_decomp, str):
         choice(var_decomp, "var_decomp, unless it is a matrix,", ("long_run",))
-        if setup.specification.integrated:
+        if setup.integrated:
             raise ValueError(
                 "Long-run restrictions are on the sum of the responses, which integrated series "
                 "do not have. Fit their changes, and read the levels' responses in "

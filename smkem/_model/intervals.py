@@ -17,8 +17,7 @@ from smkem._model.answers import GrangerBands
 from smkem._parallel import parallel_map
 from smkem._process import NoisyVARProcess
 from smkem._process.measures import link_index, link_sides
-from smkem._selection.candidates import Candidates
-from smkem._selection.estimate import candidates
+from smkem._selection.estimate import Candidates, candidates
 from smkem._types import BoolArray, FloatArray
 
 Limits = tuple[FloatArray, FloatArray]
@@ -64,7 +63,7 @@ def _in_neighbourhoods(fit: Any, measure: LinkMeasure, alpha: float, robust: boo
         own = neighbourhoods.around([[int(caused[link])], [int(causing[link])]])
         members.setdefault(own, []).append(int(link))
     among = candidates(setup)
-    classes = list(among.problems) if robust else [sizes.noise_class(solution.solved_problem)]
+    classes = list(among.structures) if robust else [sizes.noise_class(solution.solved)]
     tasks = [
         (among.of_channels(channels), setup.signal_scaling.of(channels))
         for channels in map(np.array, members)

@@ -16,27 +16,14 @@ from smkem._inference.percentiles import warn_if_too_few
 from smkem._links import verdicts
 from smkem._model.answers import GrangerBands, GrangerSummary
 from smkem._model.solution import Solution
-from smkem._model.testing import sides_of
 from smkem._notes import Note, Remedy, option
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._process import NoisyVARProcess
-from smkem._process.checks import frequency_axis, within
+from smkem._process.frequencies import frequency_axis, within
 from smkem._process.measures import link_index
-from smkem._selection.words import describe_masked
-from smkem._types import Channels, Seed, Sides
+from smkem._selection.outliers import describe_masked
+from smkem._types import Seed
 from smkem._warnings import ConvergenceWarning
-
-
-def sizes_and_pairs(
-    solution: Solution, conditional: bool, causing: Channels | None, caused: Channels | None
-) -> tuple[pd.DataFrame, list[Sides]]:
-    """``gc`` and ``plain_gc``, and each link's caused and causing channels."""
-    which: dict[str, Any] = {"conditional": conditional, "causing": causing, "caused": caused}
-    table, plain = solution.process.granger(**which), solution.plain_process
-    table["plain_gc"] = plain.granger(**which)["gc"] if plain else np.nan
-    if causing is not None or caused is not None:
-        return table, [sides_of(solution.setup.signals, caused, causing)]
-    return table, [[[int(i)], [int(j)]] for j, i in zip(*table.index.codes, strict=True)]
 
 
 def granger_summary(solution: Solution, table: pd.DataFrame) -> GrangerSummary:
@@ -44,12 +31,12 @@ def granger_summary(solution: Solution, table: pd.DataFrame) -> GrangerSummary:
         raise ValueError("Only conditional links get verdicts; leave out conditional=False.")
     notes = [message for _, message in solution.diagnostics]
     setup = solution.setup
-    masked = setup.raw, setup.recording, setup.adjustments.outliers
+    masked = setup.raw, setup.recording, setup.outliers
     if words := describe_masked(setup.dataset, *masked):
         notes.append(Note("{words}; {} keeps them.", option("outliers", "keep"), words=words))
     if removed := setup.assumptions.get("sinusoids"):
         notes.append(f"Left out of the tests: {removed.used}; {removed.evidence}.")
-    if table.attrs["test"] in ("Wald", "F") and solution.problem.has_noise:
+    if table.attrs["test"] in ("Wald", "F") and solution.structure.has_noise:
         notes.append(
             Note(
                 "Wald tests find too many links where the noise is weakly identified. Confirm {}.",
@@ -69,7 +56,7 @@ def granger_summary(solution: Solution, table: pd.DataFrame) -> GrangerSummary:
             "'Made up' means that a noisy model without the link predicts the data better than the "
             "plain VAR. A smaller link may still be there."
         )
-    if solution.noise_is_zero and len(table) and not setup.specification.known_noise:
+    if solution.noise_is_zero and len(table) and not setup.known_noise:
         notes.append(
             Note(
                 "The data show no measurement noise, so the estimate is the plain VAR's. The "
@@ -87,7 +74,7 @@ def granger_by_order(
     progress: bool | None,
     options: dict[str, Any],
 ) -> pd.DataFrame:
-    setup, own = solution.with_data, solution.setup.specification.tested_order
+    setup, own = solution.with_data, solution.setup.tested_order
     likelihood = solution.estimated("granger_by_order()").likelihood.name
     if solution.fixed:
         raise ValueError("Fixed parameters belong to one order; fit without them first.")
@@ -97,12 +84,17 @@ def granger_by_order(
     wanted = sorted({whole_number(order, "orders") for order in np.atleast_1d(orders)})
     if not wanted:
         raise ValueError("orders is empty.")
-    tables, penalty = [], "weak" if solution.problem.penalised else None
+    tables, penalty = [], "weak" if solution.structure.penalised else None
     with progress_bar("Orders", len(wanted), progress) as bar, one_blas_thread():
         for order in wanted:
             other = solution
             if not order == own == setup.structure.order:
-                at_order = setup.at_order(order, solution.parameters)
+                tested = setup.tested and setup.tested._replace(order=order, shortest=order)
+                fields: dict[str, Any] = {"order": order, "tested": tested, "selection": None}
+                at_order = setup.noting("order", str(order), "given", **fields)
+                if problem := at_order.order_problem(order):
+                    raise ValueError(problem)
+                at_order.warm = solution.parameters
                 other = Solution.estimate(at_order, {}, likelihood=likelihood, penalty=penalty)
             fit = results_of(other)
             table = fit.granger(progress=progress, **options)
@@ -135,7 +127,7 @@ def granger_bands(
     if method == "trials" and dataset.distinct_share < 1:
         raise ValueError("Epochs that overlap cannot be resampled. Use method='posterior'.")
     fitted = solution.estimated("granger_bands()")
-    method = method or bands.default_method(fitted, solution.setup.specification.was_chosen)
+    method = method or bands.default_method(fitted, solution.setup.was_chosen)
     with one_blas_thread():
         thetas, failed = bands.draw(fitted, method, count, rng)
         limits = bands.limits(fitted, thetas, cycles, alpha)
@@ -145,7 +137,7 @@ def granger_bands(
     warn_if_too_few(len(thetas), alpha, "draws")
     links = link_index(dataset.names)
     causing, caused = links.codes
-    band = solution.setup.specification.band
+    band = solution.setup.band
     lower, upper = (
         pd.DataFrame(within(band, cycles, x[:, caused, causing]), axis, links) for x in limits
     )

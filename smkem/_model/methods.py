@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from smkem._checks import choice, probability
-from smkem._components.base import Component
-from smkem._links.hypotheses import KINDS
-from smkem._links.verdicts import ADJUSTMENTS
+from smkem._components.base import Component, describe_noise
+from smkem._links.ratio import ADJUSTMENTS, KINDS
+from smkem._links.verdicts import checks_mixing
 from smkem._notes import number
 from smkem._selection import panels
+from smkem._selection.outliers import describe_masked
 from smkem._selection.setup import Setup
-from smkem._selection.words import describe_masked, describe_noise, trial_word
 from smkem._version import __version__
 
 # Each is listed if the paragraph cites it.
@@ -81,7 +81,7 @@ def paragraph(fit: Any, kind: str | None, alpha: float, adjust: str | None) -> s
             *_units_left_out(setup),
             f"P-values were {how}, and judged at the {100 * alpha:g}% level",
         ]
-        if fit._solution.tests("methods()", kind).checks_mixing and setup.specification.pooled:
+        if checks_mixing(fit._solution.tests("methods()", kind), setup) and setup.pooled:
             sentences.append(
                 "A significant link was reported as inconclusive if instantaneous mixing could "
                 "explain it: if its two channels were correlated with no lagged part in their "
@@ -130,20 +130,20 @@ def _noise_in_words(used: str) -> str:
 
 def preparation_in_words(setup: Setup) -> list[str]:
     """A sentence for each step that was taken."""
-    own, dataset, trial = setup.specification, setup.dataset, trial_word(setup.dataset)
+    dataset, trial = setup.dataset, setup.dataset.trial_word
     calendar, rate, unit = (
-        own.calendar,
+        setup.calendar,
         dataset.fs or 1.0,
         "Hz" if dataset.fs else "cycles per observation",
     )
-    slope = "a drift" if own.integrated else "a linear trend"
-    effect = "a level and a slope" if own.trial_drifts or own.detrended else "a level"
+    slope = "a drift" if setup.integrated else "a linear trend"
+    effect = "a level and a slope" if setup.trial_drifts or setup.detrended else "a level"
     terms = {
-        "a constant": own.fitted_trend != "n" and not own.trial_effects,
-        slope: own.fitted_trend == "ct",
-        "the average over trials at each time": own.remove_evoked,
-        f"{effect} for each {trial}": own.trial_effects,
-        "an effect for each period": own.time_effects,
+        "a constant": setup.fitted_trend != "n" and not setup.trial_effects,
+        slope: setup.fitted_trend == "ct",
+        "the average over trials at each time": setup.remove_evoked,
+        f"{effect} for each {trial}": setup.trial_effects,
+        "an effect for each period": setup.time_effects,
         f"dummies for {calendar.period} seasons": calendar.period,
         f"harmonics of a cycle of {calendar.cycle:.5g} periods": calendar.harmonics,
     }
@@ -155,21 +155,21 @@ def preparation_in_words(setup: Setup) -> list[str]:
         mean.append(f"a regression on {_joined(dataset.exog_names)}")
     sentences = [f"The mean included {_joined(mean)}" if mean else "The mean was taken to be zero"]
     form = "Outliers at {times} were treated as missing; they were {percent}% of the time points, "
-    masked = dataset, setup.raw, setup.recording, setup.adjustments.outliers
+    masked = dataset, setup.raw, setup.recording, setup.outliers
     sentences += filter(None, [describe_masked(*masked, form + "and held {squares}")])
-    if own.moving_variance:
+    if setup.moving_variance:
         sentences.append("The data were rescaled for a variance that changed over time")
-    if own.band is not None:
-        low, high = (number(edge * rate) for edge in own.band)
+    if setup.band is not None:
+        low, high = (number(edge * rate) for edge in setup.band)
         sentences.append(f"Only frequencies from {low} to {high} {unit} were used")
-    if own.notches:
-        spans = (f"{number(low * rate)} to {number(high * rate)}" for low, high in own.notches)
+    if setup.notches:
+        spans = (f"{number(low * rate)} to {number(high * rate)}" for low, high in setup.notches)
         sentences.append(f"The frequencies from {_joined(spans)} {unit} were left out")
-    if lines := [number(frequency * rate, 4) for frequency, _ in own.frequencies.lines]:
+    if lines := [number(frequency * rate, 4) for frequency, _ in setup.frequencies.lines]:
         sentences.append(f"Line noise was modelled at {_joined(lines)} {unit}")
     if (share := dataset.distinct_share) < 1:
         sentences.append(f"As the epochs overlapped, each sample had a weight of {share:.2g}")
-    for channel, kind, most, least in own.aggregates:
+    for channel, kind, most, least in setup.aggregates:
         what = {"growth": "growth of the mean", "last": "last value"}.get(kind, kind)
         rows = f"{least} to " * (0 < least < most) + str(most)
         sentences.append(
@@ -186,40 +186,42 @@ def _broad_noise(components: Iterable[Component]) -> str:
 def model_in_words(fit: Any, *, says_how_chosen: bool = True) -> list[str]:
     """The estimate's dynamics and noise."""
     solution, setup = fit._solution, fit._solution.setup
-    own, structure, names = setup.specification, setup.structure, setup.dataset.names
+    structure, names = setup.structure, setup.dataset.names
     signal = f"The signal was modelled as a vector autoregression (VAR) of order {fit.k_ar}"
     signal += (
-        " in levels" * bool(own.integrated)
+        " in levels" * bool(setup.integrated)
         + " with uncorrelated innovations" * structure.signal.diagonal
     )
-    if own.coint_rank is not None:
+    if setup.coint_rank is not None:
         how = (
             ", as chosen by trace tests at the 5% level"
             * setup.assumptions["cointegration"].is_chosen
         )
-        signal += f", with a cointegration rank of {own.coint_rank}{how} (Johansen, 1991)"
+        signal += f", with a cointegration rank of {setup.coint_rank}{how} (Johansen, 1991)"
     sentences = [signal]
     if structure.has_indicators:
         sentences.append(f"The channels were indicators of {len(fit.names)} latent series")
     cited = " (Nalatore, Ding and Rangarajan, 2007)"
-    if own.known_noise:
-        known = _joined(names[channel] for channel, _ in own.known_noise)
-        sizes = "known variances that differed by period" if own.noise_varies else "known variance"
+    if setup.known_noise:
+        known = _joined(names[channel] for channel, _ in setup.known_noise)
+        sizes = (
+            "known variances that differed by period" if setup.noise_varies else "known variance"
+        )
         sentences.append(f"Measurement noise in {known} was taken to be white, with {sizes}{cited}")
-    if solution.solved_problem.has_noise:
+    if solution.solved.has_noise:
         noisy = _joined(names[i] for i in structure.noisy)
         words = f"Measurement noise{f' in {noisy}' * (len(structure.noisy) < len(names))}{cited}"
         bound = fit.assumptions.at["largest noise", "used"]
-        limit = f", limited to {bound}" * (own.max_noise is not None)
-        sentences.append(f"{words} was modelled as {_broad_noise(own.noise)}{limit}")
-    elif not own.known_noise:
+        limit = f", limited to {bound}" * (setup.max_noise is not None)
+        sentences.append(f"{words} was modelled as {_broad_noise(setup.noise)}{limit}")
+    elif not setup.known_noise:
         sentences.append(
             "No measurement noise was fitted" + ", as the data showed none" * solution.noise_is_zero
         )
     if not says_how_chosen:
         return sentences
     chosen = [name for name in ("order", "noise") if setup.assumptions[name].is_chosen]
-    if own.is_selected and (chosen := chosen if structure.noisy else ["order"]):
+    if setup.is_selected and (chosen := chosen if structure.noisy else ["order"]):
         what = _joined(
             {"order": "the order", "noise": "the kind of noise"}[name] for name in chosen
         )
@@ -233,8 +235,7 @@ def model_in_words(fit: Any, *, says_how_chosen: bool = True) -> list[str]:
 
 
 def _units_left_out(setup: Setup) -> list[str]:
-    own = setup.specification
-    words = "" if own.pooled else panels.left_out(setup.recording, own.tested_order)
+    words = "" if setup.pooled else panels.left_out(setup.recording, setup.tested_order)
     return [f"Note that {words}"] * bool(words)
 
 
@@ -242,7 +243,7 @@ def _estimate(fit: Any) -> str:
     text = f"The parameters were estimated by maximising the {_LIKELIHOODS[fit.likelihood]}"
     if fit.mle_retvals["em_iterations"]:
         text += ", by EM with a quasi-Newton finish"
-    if fit._solution.solved_problem.penalty:
+    if fit._solution.solved.penalty:
         text += (
             ", penalised by priors that shrink the coefficients, more at longer lags, and keep "
             "covariances regular"
@@ -254,9 +255,9 @@ def _estimate(fit: Any) -> str:
 def _test(fit: Any, kind: str) -> str:
     solution, is_wald = fit._solution, kind in ("wald", "f")
     tests, is_robust = solution.tests("methods()", kind), fit.cov_type not in ("approx", "none")
-    is_separate = solution.setup.specification.tested is not None
+    is_separate = solution.setup.tested is not None
     needs_model = (is_wald and is_robust) or kind == "bootstrap"
-    if not solution.setup.specification.pooled:
+    if not solution.setup.pooled:
         text = (
             "the mean of the units' own Wald statistics, without noise (Dumitrescu and Hurlin, "
             "2012), referred to a law that was matched to a wild bootstrap"
@@ -275,7 +276,7 @@ def _test(fit: Any, kind: str) -> str:
         text += " with a small-sample correction (Sims, 1980), referred to a "
         text += "chi-squared law"
         text += " whose degrees of freedom allowed for the priors (Wood, 2013)" * bool(
-            tests.whole.problem.penalty
+            tests.structure.penalty
         )
     extra = ("", "one extra lag", "two extra lags")[fit.integrated]
     text += f", with {extra} left free for unit roots (Toda and Yamamoto, 1995)" * bool(extra)
@@ -286,7 +287,7 @@ def _test(fit: Any, kind: str) -> str:
         )
     if not is_separate:
         return f"Each link was tested by {text}"
-    long = solution.setup.tested_model().specification
+    long = solution.setup.tested_model()
     noise = _broad_noise(long.noise)
     if long.known_noise:
         noise = "the known noise" + f", and elsewhere {noise}" * bool(long.noise)

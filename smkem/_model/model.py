@@ -19,12 +19,12 @@ from smkem._components.signal import Signal
 from smkem._components.white import White
 from smkem._data import prepare
 from smkem._estimation.ascent import MAXITER
+from smkem._estimation.objective import seen_by
 from smkem._estimation.optimizers import OPTIMIZERS
 from smkem._estimation.starts import Starts, admissible
-from smkem._model import checks
+from smkem._inference.diagnostics import warn_once
 from smkem._model.compat.covariance import COV_TYPES
-from smkem._model.compat.model import StatsmodelsModel
-from smkem._model.compat.refusals import check_further
+from smkem._model.compat.model import StatsmodelsModel, check_further
 from smkem._model.method import chosen_model
 from smkem._model.plots import frequency_unit
 from smkem._model.results import NoisyVARResults
@@ -32,14 +32,26 @@ from smkem._model.rolling import RollingResults, fit_windows, moving_windows
 from smkem._model.solution import Solution
 from smkem._notes import Note, option
 from smkem._parallel import one_blas_thread, progress_bar, working
-from smkem._selection import capacity
-from smkem._selection.checks import check_fittable, check_known_noise, check_mean
-from smkem._selection.choose import prepare_data
-from smkem._selection.order import OrderSelection, largest_order, noisy_criteria, plain_order
+from smkem._selection.capacity import check_fittable, fit_problem
+from smkem._selection.long_model import plain_order
+from smkem._selection.options import (
+    Options,
+    aggregates,
+    break_dates,
+    check_known_noise,
+    check_mean,
+    cointegration_rank,
+    delay_in_rows,
+    known_noise,
+    noise_bounds,
+    noise_option,
+    season_period,
+)
+from smkem._selection.order import OrderSelection, largest_order, noisy_criteria
 from smkem._selection.setup import Setup, recording_of
-from smkem._selection.specification import Options
+from smkem._selection.transfer import carried, in_own_units
 from smkem._types import Band, Channels, FloatArray
-from smkem._warnings import SmkemWarning, warn_once
+from smkem._warnings import SmkemWarning
 
 _OF_NOISE = "noise", "noise_cov_type"
 
@@ -208,9 +220,9 @@ class NoisyVAR(StatsmodelsModel):
             time=time,
             noise_variance=noise_variance,
         )
-        bounds = checks.noise_bounds(max_noise, dataset, order)
+        bounds = noise_bounds(max_noise, dataset, order)
         exact = dataset.channel_positions(noiseless, "noiseless")
-        known = checks.known_noise(noise_variance, dataset, exact)
+        known = () if noise_variance is None else known_noise(noise_variance, dataset, exact)
         exact += [i for i, _ in known if i not in exact]
         integrated = 1 if integrated is None and coint_rank is not None else integrated
         exact += [i for i, bound in enumerate(bounds or ()) if not bound and i not in exact]
@@ -221,7 +233,7 @@ class NoisyVAR(StatsmodelsModel):
             noise_cov_type,
             tuple(dataset.names[i] for i in exact),
             bool(remove_evoked),
-            checks.noise_option(noise),
+            noise_option(noise),
             None if band is None else frequency_band(band, dataset.fs) or (0.0, 0.5),
             outliers,
             trial_effects,
@@ -229,14 +241,14 @@ class NoisyVAR(StatsmodelsModel):
             integrated,
             () if indicators is None else checked_indicators(indicators, dataset.names),
             bounds,
-            checks.delay_in_rows(max_delay, dataset.fs, order),
-            checks.season_period(seasonal, dataset),
-            checks.break_dates(breaks, dataset),
+            delay_in_rows(max_delay, dataset.fs, order),
+            season_period(seasonal, dataset),
+            break_dates(breaks, dataset),
             time_effects,
             pooled,
-            checks.aggregates(aggregation, dataset),
+            aggregates(aggregation, dataset),
             known,
-            checks.cointegration_rank(coint_rank, dataset),
+            cointegration_rank(coint_rank, dataset),
         )
         super().__init__(dataset)
         raw = recording_of(dataset, options)
@@ -246,10 +258,9 @@ class NoisyVAR(StatsmodelsModel):
         check_known_noise(options, dataset, raw)
         # What was given is refused now if it cannot be fitted; choosing waits until it is needed.
         if options.chooses:
-            prepare_data(dataset, raw, options.as_given())
-            self._specified = partial(chosen_model, dataset, raw, options)
-        else:
-            self._specified = prepare_data(dataset, raw, options)
+            chosen_model(dataset, raw, options.as_given())
+        specify = partial(chosen_model, dataset, raw, options)
+        self._specified = specify if options.chooses else specify()
 
     @property
     def _setup(self) -> Setup:
@@ -281,7 +292,7 @@ class NoisyVAR(StatsmodelsModel):
     @property
     def noise(self) -> list[Component]:
         """The components of the noise: as given, or as chosen."""
-        return list(self._setup.specification.noise)
+        return list(self._setup.noise)
 
     def clone(self, endog: Any, exog: Any = None, **kwargs: Any) -> "NoisyVAR":
         """The same model for other data; keywords replace the constructor's arguments.
@@ -295,8 +306,8 @@ class NoisyVAR(StatsmodelsModel):
         """
         if set(kwargs) <= ({"noise_variance"} if self._dataset.noise_variance else set()):
             dataset = self._dataset.conform(endog, exog, kwargs.get("noise_variance"))
-            return type(self)(self._setup.carried(dataset, keep_units=False))
-        own, arguments = self._setup.specification, _arguments(self._setup, kwargs)
+            return type(self)(carried(self._setup, dataset, keep_units=False))
+        own, arguments = self._setup, _arguments(self._setup, kwargs)
         if own.tested is None or "order" in kwargs:
             return type(self)(endog, exog=exog, **arguments)
         # A chosen estimate is too short to test in, so its tests go along, or all is chosen anew.
@@ -357,26 +368,22 @@ class NoisyVAR(StatsmodelsModel):
         structure = setup.structure.with_order(
             largest or largest_order(setup.structure, likelihood)
         )
-        if refusal := capacity.fit_problem(structure, likelihood):
+        if refusal := fit_problem(structure, likelihood):
             raise ValueError(refusal)
-        problem = setup.problem({}, True).for_structure(structure)
         with working(progress, n_jobs):
-            table = noisy_criteria(problem, likelihood, stop_early=largest is None)
-        taken = setup.selection or plain_order(
-            setup.specification, setup.structure, setup.recording, setup.dataset.is_panel
-        )
-        return OrderSelection(table, taken.order)
+            table = noisy_criteria(structure, likelihood, stop_early=largest is None)
+        return OrderSelection(table, (setup.selection or plain_order(setup)).order)
 
     @property
     def start_params(self) -> FloatArray:
         """The first of the starts that `fit` tries."""
         setup = self._setup.with_data
         likelihood = setup.likelihood()
-        problem = setup.problem(self._fixed_params or {}, True).under(likelihood)
+        structure = seen_by(setup.constrained(self._fixed_params or {}, True), likelihood)
         start = Starts(setup.structure, likelihood).first()[0]
         if setup.start is not None and setup.structure.restriction is None:
             start = setup.structure.carried(setup.start.structure, setup.start.theta, 0.0)
-        return setup.map.to_params(admissible(problem, start))
+        return setup.map.to_params(admissible(structure, start))
 
     def fit(
         self,
@@ -465,17 +472,16 @@ class NoisyVAR(StatsmodelsModel):
             raise ValueError(f"tolerance must be a positive number; got {tolerance!r}.")
         progress = True if disp else progress
         with working(progress):
-            setup, start = self._setup.with_data.in_own_units(), None
+            setup, start = self._setup.with_data, None
+        setup = setup if setup.raw.given_scaling is None else in_own_units(setup)
         if isinstance(start_params, pd.Series) and set(start_params.index) > set(setup.map.names):
             start_params = start_params[setup.map.names]  # from a fit with more kinds of noise
         if start_params is not None:
             start = self._all_params(start_params, transformed, includes_fixed)
             setup.parameters(start)  # an unstable start is refused, not repaired
-        if likelihood == "spectral" and (
-            problem := capacity.fit_problem(setup.structure, setup.spectral)
-        ):
+        if likelihood == "spectral" and (problem := fit_problem(setup.structure, setup.spectral)):
             raise ValueError(problem)
-        if method == "em" and (likelihood == "spectral" or setup.specification.is_filtered):
+        if method == "em" and (likelihood == "spectral" or setup.is_filtered):
             message = (
                 "method='em' needs the exact likelihood. This fit takes the spectral one, as asked "
                 "or for a band, so it runs Fisher scoring, which has the same maximum."
@@ -579,42 +585,40 @@ class NoisyVAR(StatsmodelsModel):
 
 def _arguments(setup: Setup, changes: dict[str, Any]) -> dict[str, Any]:
     """The constructor's arguments that give this model, with some replaced."""
-    specification, names, rate = setup.specification, setup.dataset.names, setup.dataset.fs
+    names, rate = setup.dataset.names, setup.dataset.fs
     own: dict[str, Any] = {
-        "order": specification.order,
+        "order": setup.order,
         "fs": rate,
-        "trend": "ct" if specification.has_trend else specification.trend,
-        "error_cov_type": specification.error_cov_type,
-        "remove_evoked": specification.remove_evoked,
-        "band": specification.band and tuple(edge * (rate or 1) for edge in specification.band),
-        "outliers": "mask" if specification.masks_outliers and not specification.unmasked else None,
-        "trial_effects": specification.trial_effects or None,
-        "variance": "moving" if specification.moving_variance else None,
-        "max_noise": specification.max_noise
-        and {
-            name: min(bound, 1) for name, bound in zip(names, specification.max_noise, strict=True)
-        },
-        "integrated": specification.integrated or None,
-        "indicators": {signal: [names[i] for i in own] for signal, own in specification.indicators},
-        "seasonal": specification.calendar.period or int(specification.calendar.cycle) or None,
-        "breaks": [label for _, label in specification.calendar.breaks] or None,
-        "time_effects": specification.time_effects or None,
-        "pooled": None if specification.pooled else False,
-        "aggregation": {names[each.channel]: each.kind for each in specification.aggregates},
-        "noise_variance": {names[i]: variance for i, variance in specification.known_noise},
-        "coint_rank": specification.coint_rank,
+        "trend": "ct" if setup.has_trend else setup.trend,
+        "error_cov_type": setup.error_cov_type,
+        "remove_evoked": setup.remove_evoked,
+        "band": setup.band and tuple(edge * (rate or 1) for edge in setup.band),
+        "outliers": "mask" if setup.masks_outliers and not setup.unmasked else None,
+        "trial_effects": setup.trial_effects or None,
+        "variance": "moving" if setup.moving_variance else None,
+        "max_noise": setup.max_noise
+        and {name: min(bound, 1) for name, bound in zip(names, setup.max_noise, strict=True)},
+        "integrated": setup.integrated or None,
+        "indicators": {signal: [names[i] for i in own] for signal, own in setup.indicators},
+        "seasonal": setup.calendar.period or int(setup.calendar.cycle) or None,
+        "breaks": [label for _, label in setup.calendar.breaks] or None,
+        "time_effects": setup.time_effects or None,
+        "pooled": None if setup.pooled else False,
+        "aggregation": {names[each.channel]: each.kind for each in setup.aggregates},
+        "noise_variance": {names[i]: variance for i, variance in setup.known_noise},
+        "coint_rank": setup.coint_rank,
     }
-    if specification.noise_varies and "noise_variance" not in changes:
+    if setup.noise_varies and "noise_variance" not in changes:
         raise ValueError(
             "The model's noise_variance differs by row, so pass it for the new data too."
         )
     if setup.dataset.has_entities and not {"trial", "entity", "time"} & set(changes):
         own |= {"entity": setup.dataset.trial_key, "time": setup.dataset.time_key}
-    noise = specification.noise
+    noise = setup.noise
     if len(noise) < 2 and setup.structure.is_white:
         noisy = {*setup.structure.noisy, *setup.structure.known_noise}
         own["noiseless"] = [name for i, name in enumerate(names) if i not in noisy]
-        if "noise" not in changes and not specification.tests_noise:
+        if "noise" not in changes and not setup.tests_noise:
             own["noise_cov_type"] = next((w.cov_type for w in noise if isinstance(w, White)), None)
     elif "noise_cov_type" not in changes:
         own["noise"] = [

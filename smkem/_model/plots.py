@@ -17,17 +17,16 @@ from smkem._inference.effect_size import Bands, LinkMeasure
 from smkem._links.verdicts import HIDDEN, LINK
 from smkem._model import timeline
 from smkem._model.answers import GrangerBands
-from smkem._model.compat.refusals import check_further
+from smkem._model.compat.model import check_further
 from smkem._model.compat.results import StatsmodelsResults
-from smkem._model.links import sizes_and_pairs
 from smkem._model.sizes import found_pairs
 from smkem._model.solution import Solution
 from smkem._notes import number
 from smkem._plotting.dynamics import plot_correlations
 from smkem._plotting.network import plot_matrices
 from smkem._process import NoisyVARProcess
-from smkem._process.checks import frequency_axis, within
-from smkem._selection.welch import Welch
+from smkem._process.frequencies import frequency_axis, within
+from smkem._selection.spectrum import Welch
 from smkem._types import BoolArray
 
 _POINTS = 257
@@ -182,7 +181,7 @@ class Figures(StatsmodelsResults):
             if measure.edges is not None:
                 tests, pairs = (
                     self._solution.tests("plot_matrix()"),
-                    sizes_and_pairs(self._solution, True, None, None)[1],
+                    self._solution.link_sizes(True, None, None)[1],
                 )
                 level = table.attrs.get("alpha", CHOICE_LEVEL), table.attrs.get("adjust", "holm")
                 found &= (
@@ -205,7 +204,7 @@ class Figures(StatsmodelsResults):
         segments, rate = setup.spectral.segments, setup.dataset.fs or 1.0
         if not segments.spans:
             raise ValueError("The trials are too short, or have too many gaps, for a periodogram.")
-        low, high = setup.specification.frequencies.edges
+        low, high = setup.frequencies.edges
         # Enough pieces for a steady curve, and enough frequencies in the band to show its peaks.
         welch = Welch.of(segments, int(np.clip(segments.rows / 8, 32, 128 / (high - low))))
         density = (
@@ -215,12 +214,12 @@ class Figures(StatsmodelsResults):
             / (rate * setup.recording.trial_weight)
         )
         seen = pd.DataFrame(
-            within(setup.specification.band, welch.freqs, density),
+            within(setup.band, welch.freqs, density),
             pd.Index(welch.freqs * rate, name="frequency"),
             timeline.channel_index(setup.dataset),
         ).dropna()
         freqs = np.linspace(low, high, 2 * _POINTS)[1:] * rate
-        lines = [frequency * rate for frequency, _ in setup.specification.frequencies.lines]
+        lines = [frequency * rate for frequency, _ in setup.frequencies.lines]
         freqs = np.unique([*freqs, *(line for line in lines if freqs[0] < line < freqs[-1])])
         loadings = solution.parameters.loadings * setup.recording.scaling.channel[:, None]
         signal = process.power(freqs) @ (loadings / setup.signal_scaling.channel).T ** 2

@@ -14,12 +14,12 @@ from smkem._checks import choice, probability
 from smkem._constants import MADE_UP_SIZE
 from smkem._likelihood.kalman.signals import state_after
 from smkem._links.by_unit import testable_units, unit_tests
-from smkem._links.hypotheses import KINDS
-from smkem._links.verdicts import ADJUSTMENTS
+from smkem._links.ratio import ADJUSTMENTS, KINDS, adjusted, f_pvalues
+from smkem._links.verdicts import with_verdicts
 from smkem._model import assumptions, intervals, links, methods, saving, sizes, testing, timeline
 from smkem._model.answers import GrangerBands, GrangerSummary, HypothesisTest
 from smkem._model.cointegration import Cointegration, cointegration_of
-from smkem._model.compat.refusals import check_further
+from smkem._model.compat.model import check_further
 from smkem._model.effect_sizes import EffectSizes, with_unconditional_tests
 from smkem._model.forecasting import Forecasts
 from smkem._model.frequencies import ByFrequency
@@ -34,7 +34,7 @@ from smkem._process import Measures, NoisyVARProcess, System
 from smkem._process.measures import link_index
 from smkem._selection.order import OrderSelection
 from smkem._selection.setup import Setup
-from smkem._selection.specification import Adjustments
+from smkem._selection.transfer import carried
 from smkem._types import Band, Channels, FloatArray, Seed
 
 
@@ -107,7 +107,7 @@ class NoisyVARResults(
         stationary VAR whose roots are pulled in to 0.999, and say nothing of cycles that are longer
         than the sample.
         """
-        return self._solution.setup.specification.integrated
+        return self._solution.setup.integrated
 
     @property
     def cointegration(self) -> Cointegration | None:
@@ -190,11 +190,11 @@ class NoisyVARResults(
         solution, alpha = self._solution, probability(alpha, "alpha")
         solution.estimated("noise_share_interval()")
         fitted, share = solution.with_noise, self.noise_share.to_numpy()
-        _, slopes = fitted.objective.sufficient.noise_shares(fitted.point.evaluation)
+        _, slopes = fitted.objective.sufficient.noise_shares(fitted.point)
         errors = np.sqrt(np.abs(np.sum(slopes @ fitted.open_covariance * slopes, axis=1)))
         # Where the noise was set to zero, the fit that estimates it says how much there may be.
         estimated, reach = fitted.parameters.noise_share, stats.norm.isf(alpha / 2) * errors
-        bounds = np.clip(solution.setup.specification.max_noise or 1, share, 1)
+        bounds = np.clip(solution.setup.max_noise or 1, share, 1)
         upper = np.minimum((estimated if solution.noise_is_zero else share) + reach, bounds)
         columns = {"noise_share": share, "lower": np.maximum(share - reach, 0), "upper": upper}
         return pd.DataFrame(columns, timeline.channel_index(solution.setup.dataset))
@@ -282,9 +282,9 @@ class NoisyVARResults(
                 tuple(dataset.names[channel] for channel in channels),
                 size,
                 kind,
-                gap > 0 and setup.specification.masks_outliers,
+                gap > 0 and setup.masks_outliers,
             )
-            for trial, row, channels, size, kind, gap in setup.adjustments.outliers
+            for trial, row, channels, size, kind, gap in setup.outliers
         ]
         frame = pd.DataFrame(rows, columns=["trial", "time", "channels", "size", "kind", "masked"])
         return frame.astype({"size": float, "masked": bool})
@@ -447,20 +447,28 @@ class NoisyVARResults(
         solution, alpha = self._solution, probability(alpha, "alpha")
         choice(adjust, "adjust", ADJUSTMENTS)
         choice(kind, "kind", (None, *KINDS))
-        table, pairs = links.sizes_and_pairs(solution, conditional, causing, caused)
+        sizes, pairs = solution.link_sizes(conditional, causing, caused)
         with working(progress, n_jobs):
             if not conditional and len(self.names) > 2:
-                return with_unconditional_tests(self, table, pairs, adjust)
+                return with_unconditional_tests(self, sizes, pairs, adjust)
+            tests, setup = solution.tests("granger()", kind), solution.setup
+            statistic, df, pvalue = tests.numbers(pairs, kind or "lr", alpha, draws, rng)
+            plain_pvalue = f_pvalues(solution.plain_for_tests, pairs)
+            table = sizes[["gc"]].assign(
+                statistic=statistic,
+                df=df.astype(int),
+                pvalue=pvalue,
+                pvalue_adj=adjusted(pvalue, adjust),
+                plain_gc=sizes["plain_gc"],
+                plain_pvalue=plain_pvalue,
+                plain_pvalue_adj=adjusted(plain_pvalue, adjust),
+            )
+            name = tests.name(kind or "lr")
+            table.attrs.update(test=name, alpha=alpha, adjust=adjust, order=tests.lags, faded=[])
             # An estimate that is the plain VAR's has not shrunk any link.
-            own = solution.setup.specification
-            is_plain = solution.noise_is_zero and own.is_selected and not own.known_noise
-            has_shrunk = ~(table["gc"] > MADE_UP_SIZE * table["plain_gc"]).to_numpy() & (
-                not is_plain
-            )
-            tests, plain = solution.tests("granger()", kind), solution.plain_for_tests
-            return tests.table(
-                table, pairs, plain, has_shrunk, kind, alpha, adjust, sensitivity, draws, rng
-            )
+            is_plain = solution.noise_is_zero and setup.is_selected and not setup.known_noise
+            is_kept = is_plain | (sizes["gc"] > MADE_UP_SIZE * sizes["plain_gc"]).to_numpy()
+            return with_verdicts(table, tests, setup, pairs, ~is_kept, sensitivity)
 
     def to_mne(self, freqs: ArrayLike | None = None, *, method: str = "gc", **options: Any) -> Any:
         """Every link as a ``SpectralConnectivity`` of mne-connectivity, for its plots and files.
@@ -537,7 +545,7 @@ class NoisyVARResults(
         setup = self._solution.with_data
         if setup.structure.has_indicators or len(setup.dataset.names) < 2:
             raise ValueError("Tests by unit need two or more series, each measured once.")
-        order, scale = setup.specification.tested_order, setup.recording.scaling.channel
+        order, scale = setup.tested_order, setup.recording.scaling.channel
         units = testable_units(setup.recording, order)
         labels = [setup.dataset.trial_labels[each.unit] for each in units]
         index, tables = link_index(setup.dataset.names), []
@@ -848,7 +856,7 @@ class NoisyVARResults(
         dataset = setup.dataset.conform(endog, exog, noise_variance)
         steps = setup.dataset.steps_until(dataset)
         offset = 0 if refit or steps is None else setup.raw.trend_offset + steps
-        other = setup.carried(dataset, keep_units=not refit, trend_offset=offset)
+        other = carried(setup, dataset, keep_units=not refit, trend_offset=offset)
         return self._carried(other, refit, fit_kwargs)
 
     def append(
@@ -877,7 +885,8 @@ class NoisyVARResults(
         self._check_start(copy_initialization and refit, refit)
         setup = self._solution.with_data
         # A refit is a model of its own data, so it borrows neither the units nor the start.
-        other = setup.carried(
+        other = carried(
+            setup,
             setup.dataset.appended(endog, exog, noise_variance),
             keep_units=not refit,
             trend_offset=setup.raw.trend_offset,
@@ -912,12 +921,14 @@ class NoisyVARResults(
         mean, cov = state_after(self._solution.parameters, setup.exact, 0, rows)
         # The new rows are not screened, and have the last row's volatility.
         volatility = recording.volatility and [np.full(dataset.nobs, recording.volatility[0][-1])]
-        other = setup.carried(
+        other = carried(
+            setup,
             dataset,
             keep_units=True,
             trend_offset=recording.trend_offset + rows,
             initial=(mean := mean.copy(), cov),
-            adjustments=Adjustments(volatility=volatility or None),
+            outliers=(),
+            volatility=volatility or None,
         )
         if recording.trial_effects:
             # The new rows are centred on their own mean; the effect's state takes up the change.

@@ -13,14 +13,17 @@ from smkem._checks import choice, probability, whole_number
 from smkem._data import Dataset
 from smkem._data.moving_windows import MovingWindows
 from smkem._links import verdicts
+from smkem._links.ratio import ADJUSTMENTS, adjusted
+from smkem._links.tests import NO_NOISE
 from smkem._model.plots import found_links
 from smkem._model.results import NoisyVARResults
 from smkem._model.solution import Solution
-from smkem._model.window_fits import estimate_near, has_converged, part_of
+from smkem._model.window_fits import estimate_near, has_converged
 from smkem._notes import RAISE_MAXITER, Note
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._plotting.time_frequency import plot_time_frequency
 from smkem._selection.setup import Setup
+from smkem._selection.transfer import part_of
 from smkem._warnings import ConvergenceWarning, SmkemWarning
 
 _ONLY_ALONE = "it holds in this window alone, but not after the adjustment for all of them"
@@ -86,13 +89,13 @@ class RollingResults:
         It takes the same keywords. P-values are adjusted over all windows and links together.
         """
         alpha = probability(alpha, "alpha")
-        choice(adjust, "adjust", verdicts.ADJUSTMENTS)
+        choice(adjust, "adjust", ADJUSTMENTS)
         options = {"sensitivity": False} | options
         table = self._stacked(
             lambda fit: fit.granger(alpha=alpha, adjust=None, progress=False, **options), progress
         )
         for column in ("pvalue", "plain_pvalue"):
-            table[f"{column}_adj"] = verdicts.adjusted(table[column].to_numpy(dtype=float), adjust)
+            table[f"{column}_adj"] = adjusted(table[column].to_numpy(dtype=float), adjust)
         table.attrs = {"alpha": alpha, "adjust": adjust}
         return _with_adjusted_verdicts(table, alpha) if "verdict" in table else table
 
@@ -175,7 +178,7 @@ def _with_adjusted_verdicts(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     )
     reason = table["reason"].fillna("the window cannot be fitted").mask(was_link, _ONLY_ALONE)
     is_plain = plain_pvalue <= alpha
-    survives = table["survives"].fillna("").mask(was_link & ~real, verdicts.NO_NOISE)
+    survives = table["survives"].fillna("").mask(was_link & ~real, NO_NOISE)
     return table.assign(
         verdict=verdict,
         reason=reason.where(verdict == verdicts.INCONCLUSIVE, ""),

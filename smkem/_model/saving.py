@@ -40,14 +40,13 @@ from smkem._components.base import Component, UnknownKindError, from_settings
 from smkem._estimation.fit import FitRecord
 from smkem._inference.effect_size import SignalEstimate, Size
 from smkem._io.dataset import dataset_from_arrays, dataset_to_arrays, decode_label, encode_label
-from smkem._likelihood.recording import TREND_TERMS, Calendar, Scaling
+from smkem._likelihood.recording import TREND_TERMS, Calendar, Recording, Scaling
 from smkem._model.solution import Kept, Solution
 from smkem._process import NoisyVARProcess
 from smkem._replacing import replacing
 from smkem._selection.order import OrderSelection
 from smkem._selection.outliers import SHOCK, SPIKE, Outlier
-from smkem._selection.setup import Setup, recording_of
-from smkem._selection.specification import Adjustments, Assumption, Specification, Tested
+from smkem._selection.setup import Assumption, Setup, Tested, recording_of
 from smkem._types import FloatArray
 from smkem._version import __version__
 
@@ -89,7 +88,7 @@ def save(solution: Solution, file: File) -> None:
 
 def _encode(solution: Solution) -> dict[str, Any]:
     setup, record, names = solution.setup, solution.record, solution.setup.dataset.names
-    specification, scaling = setup.specification, setup.recording.scaling
+    scaling = setup.recording.scaling
 
     def encoded(noise: tuple[Component, ...]) -> list[dict[str, Any]]:
         return [
@@ -101,28 +100,27 @@ def _encode(solution: Solution) -> dict[str, Any]:
             for component in noise
         ]
 
-    tested = specification.tested
+    tested = setup.tested
     description: dict[str, Any] = {
         "format": FORMAT,
         "version": __version__,
-        "model": {name: getattr(specification, name) for name in (*_PLAIN, "band", "notches")}
+        "model": {name: getattr(setup, name) for name in (*_PLAIN, "band", "notches")}
         | {
-            "noise": encoded(specification.noise),
+            "noise": encoded(setup.noise),
             "tested": tested and tested._asdict() | {"noise": encoded(tested.noise)},
-            "seasonal": specification.calendar.period,
-            "breaks": specification.calendar.breaks,
-            "cycle": specification.calendar.cycle,
-            "harmonics": specification.calendar.harmonics,
-            "unmasked": specification.unmasked,
-            "known_noise": specification.known_noise,
-            "rank_tests": specification.rank_tests,
-            "aggregation": specification.aggregates,
-            "max_noise": specification.max_noise
-            and np.minimum(specification.max_noise, 1).tolist(),
-            "indicators": [[encode_label(n), own] for n, own in specification.indicators],
+            "seasonal": setup.calendar.period,
+            "breaks": setup.calendar.breaks,
+            "cycle": setup.calendar.cycle,
+            "harmonics": setup.calendar.harmonics,
+            "unmasked": setup.unmasked,
+            "known_noise": setup.known_noise,
+            "rank_tests": setup.rank_tests,
+            "aggregation": setup.aggregates,
+            "max_noise": setup.max_noise and np.minimum(setup.max_noise, 1).tolist(),
+            "indicators": [[encode_label(n), own] for n, own in setup.indicators],
         },
         "assumptions": {name: row._asdict() for name, row in setup.assumptions.items()},
-        "outliers": [outlier._asdict() for outlier in setup.adjustments.outliers],
+        "outliers": [outlier._asdict() for outlier in setup.outliers],
         "trend_offset": setup.raw.trend_offset,
         "param_names": setup.map.names,
         "fixed": {name: float(value) for name, value in solution.fixed.items()},
@@ -139,8 +137,8 @@ def _encode(solution: Solution) -> dict[str, Any]:
     is_needed = solution.is_carried_over or solution.kept or "default_covariance" in vars(solution)
     if is_needed and solution.cov_type != "none":
         arrays["covariance"] = solution.default_covariance
-    if setup.adjustments.volatility is not None:
-        arrays["volatility"] = np.concatenate(setup.adjustments.volatility)
+    if setup.volatility is not None:
+        arrays["volatility"] = np.concatenate(setup.volatility)
     if setup.initial is not None:
         arrays["initial.mean"], arrays["initial.cov"] = setup.initial
     if (kept := solution.kept) is not None:
@@ -264,7 +262,7 @@ def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Solution:
         )
 
     tested = model["tested"]
-    specification = Specification(
+    fields = dict(
         **{name: model[name] for name in _PLAIN},
         noise=decoded(model["noise"]),
         tested=tested and Tested(**tested | {"noise": decoded(tested["noise"])}),
@@ -317,19 +315,22 @@ def _decode(description: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     assumptions = {"integration": stationary}
     assumptions |= {name: Assumption(**row) for name, row in description["assumptions"].items()}
     channels, size = len(dataset.names), len(description["param_names"])
-    trend = specification.fitted_trend
-    regressors = TREND_TERMS[trend] + len(dataset.exog_names)
-    regressors += len(specification.calendar.names(trend))
+    # The shape of the scaling follows from the model, which needs no data for that.
+    bare = Setup(
+        dataset, Recording(dataset.trials), assumptions, initial, kept is not None, **fields
+    )
+    regressors = TREND_TERMS[bare.fitted_trend] + len(dataset.exog_names)
+    regressors += len(bare.calendar.names(bare.fitted_trend))
     scaling = Scaling(
         entry("scaling.offset", channels, regressors),
         entry("scaling.channel", channels),
         entry("scaling.regressor", regressors),
         entry("scaling.step", channels),
     )
-    adjustments = Adjustments(tuple(outliers), volatility)
-    raw = recording_of(dataset, specification, scaling, description["trend_offset"])
-    setup = Setup(dataset, raw, specification, adjustments, assumptions, selection, initial)
-    setup.is_emptied = kept is not None
+    raw = recording_of(dataset, bare, scaling, description["trend_offset"])
+    setup = bare.changed(
+        raw=raw, outliers=tuple(outliers), volatility=volatility, selection=selection
+    )
     order = _positions(description["param_names"], setup.map.names)
     params, fixed = entry("params", size)[order], description["fixed"]
     solution = Solution(setup, params, fixed, record, description["cov_type"], kept=kept)
@@ -350,7 +351,7 @@ def _size(arrays: dict[str, Any], name: str, setup: Setup) -> SignalEstimate | N
     like: dict[str, Any] = {
         "names": setup.signals.names,
         "fs": setup.dataset.fs,
-        "band": setup.band,
+        "band": setup.reported_band,
     }
     process = NoisyVARProcess(coefs, sigma, **like)
     return SignalEstimate(process, cov, arrays.get(f"size.{name}.scatter"))

@@ -11,7 +11,7 @@ from smkem._checks import listing, probability
 from smkem._constants import FEW_CHANNELS
 from smkem._links import sensitivity
 from smkem._model.compat.results import StatsmodelsResults
-from smkem._model.testing import sides_of
+from smkem._model.solution import sides_of
 from smkem._notes import number
 from smkem._parallel import one_blas_thread
 from smkem._plotting.sensitivity import plot_sensitivity
@@ -70,7 +70,7 @@ class Sensitivity(StatsmodelsResults):
         solution = self._solution
         setup, alpha, given = solution.with_data, probability(alpha, "alpha"), _checked(shares)
         names, link = setup.dataset.names, sides_of(setup.signals, caused, causing)
-        system = solution.tests("noise_sensitivity()").whole
+        tests = solution.tests("noise_sensitivity()")
         if series is not None:
             tried = setup.dataset.channel_positions([series], "series")
         else:
@@ -83,7 +83,7 @@ class Sensitivity(StatsmodelsResults):
                 "noise_variance gives the size of this noise, so there is none to vary."
             )
         with one_blas_thread():
-            curves = [sensitivity.curve(system, link, channel, given) for channel in tried]
+            curves = [sensitivity.curve(tests, link, channel, given) for channel in tried]
         curve = max(curves, key=lambda each: each.threat(alpha))
         columns = {"gc": curve.sizes, "pvalue": curve.pvalues, "noise_pvalue": curve.share_pvalues}
         frame = pd.DataFrame(columns, pd.Index(curve.shares, name="noise_share"))
@@ -97,7 +97,7 @@ class Sensitivity(StatsmodelsResults):
             causing=source, caused=to, series=names[curve.channel], alpha=alpha, of=of
         )
         words = _sentence(frame, [names[channel] for channel in tried])
-        if not system.problem.structure.is_white:
+        if not tests.structure.is_white:
             words += " granger() allows for coloured and shared noise too."
         frame.attrs["summary"] = words
         return frame

@@ -4,7 +4,6 @@
 """
 
 from copy import copy
-from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,20 +11,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from smkem._components.structure import Parameters
+from smkem._components.structure import Parameters, Structure
 from smkem._components.white import White
 from smkem._constants import CHOICE_LEVEL
 from smkem._estimation.fit import Fit
-from smkem._estimation.objective import Objective, Problem
+from smkem._estimation.objective import Objective, seen_by
 from smkem._inference.effect_size import SignalEstimate, Size
 from smkem._likelihood.recording import Scaling
-from smkem._links.verdicts import adjusted
+from smkem._links.ratio import adjusted
+from smkem._links.verdicts import mixing_objections
 from smkem._model.solution import Solution
 from smkem._parallel import one_blas_thread
 from smkem._process import NoisyVARProcess
 from smkem._process.measures import link_index
-from smkem._selection.candidates import NONE, SMOOTH, WHITE, Candidate, Candidates
-from smkem._selection.estimate import candidates
+from smkem._selection.estimate import NONE, SMOOTH, WHITE, Candidate, Candidates, candidates
 from smkem._types import FloatArray
 
 # A study asks about the same fits many times: by band, and against several others.
@@ -40,8 +39,8 @@ def _is_usual(solution: Solution) -> bool:
 def _covariance(solution: Solution) -> FloatArray:
     """Of ``theta``; NaN where it is unknown."""
     # Along the ridges of coloured noise, and at a bound on it, the Hessian need not be definite.
-    is_regular = solution.setup.structure.is_white and solution.problem.max_noise is None
-    if _is_usual(solution) and not (is_regular and solution.problem.is_small):
+    is_regular = solution.setup.structure.is_white and solution.structure.max_noise is None
+    if _is_usual(solution) and not (is_regular and solution.structure.is_small):
         return solution.fitted.fisher_covariance
     return solution.theta_covariance()
 
@@ -77,19 +76,23 @@ def _signal_slopes(at: Parameters, scaling: Scaling) -> Any:
 
 
 def _estimate(
-    process: NoisyVARProcess, at: Parameters, scaling: Scaling, problem: Problem, cov: FloatArray
+    process: NoisyVARProcess,
+    at: Parameters,
+    scaling: Scaling,
+    structure: Structure,
+    cov: FloatArray,
 ) -> SignalEstimate:
     slopes, scatter = _signal_slopes(at, scaling), None
     with_theta = slopes @ cov
     cov = slopes @ with_theta.T
-    if problem.penalty is not None:
-        scatter = cov - (with_theta * problem.penalty.curvature(at.theta)) @ with_theta.T
+    if structure.penalty is not None:
+        scatter = cov - (with_theta * structure.penalty.curvature(at.theta)) @ with_theta.T
     return SignalEstimate(process, cov, scatter)
 
 
 def _opened(estimate: SignalEstimate, fitted: Fit, scaling: Scaling) -> SignalEstimate:
     """Between two fits the prior's share of the variance cancels. For one it must be shown."""
-    if noise_class(fitted.problem) != SMOOTH:
+    if noise_class(fitted.structure) != SMOOTH:
         return estimate
     slopes = _signal_slopes(fitted.parameters, scaling)
     cov = slopes @ (slopes @ fitted.open_covariance).T
@@ -99,7 +102,7 @@ def _opened(estimate: SignalEstimate, fitted: Fit, scaling: Scaling) -> SignalEs
 def signal_estimate(fit: Any, name: str = "The fit") -> SignalEstimate:
     if fit not in _ESTIMATES:
         solution = fit._solution
-        at = solution.parameters, solution.setup.signal_scaling, solution.solved_problem
+        at = solution.parameters, solution.setup.signal_scaling, solution.solved
         _ESTIMATES[fit] = _estimate(fit.process, *at, theta_cov(fit, name))
     return _ESTIMATES[fit]
 
@@ -123,9 +126,9 @@ def plain_estimate(fit: Any) -> SignalEstimate | None:
     return _ESTIMATES[plain]
 
 
-def noise_class(problem: Problem) -> str:
-    broad = [part for part, _, _ in problem.structure.noise_parts if not part.lines]
-    if not problem.has_noise:
+def noise_class(structure: Structure) -> str:
+    broad = [part for part, _, _ in structure.noise_parts if not part.lines]
+    if not structure.has_noise:
         return NONE
     return WHITE if all(isinstance(part, White) for part in broad) else SMOOTH
 
@@ -142,11 +145,11 @@ def own_size(fit: Any) -> SignalEstimate:
 
 def size_of(candidate: Candidate, among: Candidates, scaling: Scaling, like: Any) -> Size:
     """``like`` has the sampling rate and the band."""
-    fitted = replace(candidate.estimate)  # whose matrices the candidate does not keep
-    at, names = fitted.parameters, fitted.problem.structure.signal.signal_names
+    fitted = Fit.at(candidate.at, among.likelihood)
+    at, names = fitted.parameters, fitted.structure.signal.signal_names
     system = scaling.coefs(at.stable_coefs), scaling.cov(at.sigma)
     process = NoisyVARProcess(*system, names=names, fs=like.fs, band=like.band)
-    estimate = _estimate(process, at, scaling, fitted.problem, fitted.fisher_covariance)
+    estimate = _estimate(process, at, scaling, fitted.structure, fitted.fisher_covariance)
     return Size(candidate.aic, _opened(estimate, fitted, scaling))
 
 
@@ -155,26 +158,26 @@ def by_noise(fit: Any) -> dict[str, Size]:
     solution: Solution = fit._solution
     if not solution.by_noise:
         solution.estimated("A comparison of classes of noise")
-        setup, own = solution.setup, noise_class(solution.solved_problem)
+        setup, own = solution.setup, noise_class(solution.solved)
         among = candidates(setup)
         with one_blas_thread():
             solution.by_noise = {
                 noise: Size(_own_aic(solution, among), own_size(fit))
                 if noise == own
                 else size_of(among.best(noise), among, setup.signal_scaling, fit.process)
-                for noise in dict.fromkeys([*among.problems, own])
+                for noise in dict.fromkeys([*among.structures, own])
             }
     return solution.by_noise
 
 
 def _own_aic(solution: Solution, among: Candidates) -> float:
     """On the likelihood of the others."""
-    problem, at = solution.solved_problem.under(among.likelihood), solution.parameters
-    if solution.setup.specification.is_selected and not solution.fixed:
-        return among.at(noise_class(problem), at.structure.order).aic
-    objective = Objective(problem, among.likelihood.statistics_for(at))
-    point = objective.at(problem.constrain(at.theta))
-    return np.nan if point is None else float(2 * problem.free.sum() - 2 * point.loglike)
+    structure, at = seen_by(solution.solved, among.likelihood), solution.parameters
+    if solution.setup.is_selected and not solution.fixed:
+        return among.at(noise_class(structure), at.structure.order).aic
+    objective = Objective(structure, among.likelihood, among.likelihood.statistics_for(at))
+    point = objective.at(structure.constrain(at.theta))
+    return np.nan if point is None else float(2 * structure.free.sum() - 2 * point.loglike)
 
 
 def noise_lead(solution: Solution) -> float:
@@ -182,14 +185,14 @@ def noise_lead(solution: Solution) -> float:
     among = candidates(solution.setup)
     with one_blas_thread():
         return (
-            among.best(NONE).aic - _own_aic(solution, among) if NONE in among.problems else np.inf
+            among.best(NONE).aic - _own_aic(solution, among) if NONE in among.structures else np.inf
         )
 
 
 def is_robust(solution: Solution, robust: bool | None) -> bool:
     if robust not in (True, False, None):
         raise ValueError(f"robust must be True, False or None; got {robust!r}.")
-    was_chosen = solution.setup.specification.is_selected and solution.record is not None
+    was_chosen = solution.setup.is_selected and solution.record is not None
     return bool(was_chosen and not solution.fixed if robust is None else robust)
 
 
@@ -206,7 +209,9 @@ def link_doubts(solution: Solution) -> FloatArray:
             with one_blas_thread():
                 tests = solution.tests("An interval")
                 pvalues = adjusted(tests.numbers(links, "lr")[2], "holm")
-                objections = tests.objections(links, pvalues <= CHOICE_LEVEL)
+                objections = mixing_objections(
+                    tests, solution.setup, links, pvalues <= CHOICE_LEVEL
+                )
             doubts[causing, caused] = np.where(np.array(objections) == "", pvalues, 1)
         solution.doubts = doubts
     return solution.doubts

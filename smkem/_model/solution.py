@@ -1,6 +1,6 @@
 """A model at some parameters, with all that is derived from them, each computed once."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,28 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from smkem._components.base import Known
+from smkem._components.signal import pulled_inside
+from smkem._components.structure import Structure
 from smkem._constants import CHOICE_LEVEL
+from smkem._data.dataset import Dataset
+from smkem._estimation.ascent import maximize
 from smkem._estimation.fit import Fit, FitRecord, with_implied
-from smkem._estimation.maximize import fit
-from smkem._estimation.objective import Problem
 from smkem._estimation.plain import PlainVAR, fit_plain
 from smkem._estimation.starts import Starts
-from smkem._inference import noise_evidence
 from smkem._inference.diagnostics import findings
 from smkem._inference.effect_size import SignalEstimate, Size
-from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.kalman.exact import ExactLikelihood
-from smkem._links.by_unit import link_tests, tests_of
-from smkem._links.system import System, widened
-from smkem._links.table import LinkTests
+from smkem._links.tests import LinkTests, widened
 from smkem._model.compat.covariance import covariance
 from smkem._model.compat.residuals import Residuals
 from smkem._model.compat.states import States
+from smkem._model.method import link_tests, tests_of
 from smkem._parallel import one_blas_thread
 from smkem._process import NoisyVARProcess
-from smkem._selection.candidates import LARGE_SLACK
+from smkem._process.measures import link_sides
+from smkem._selection.estimate import LARGE_SLACK, fit_if_shown, fit_without_noise, is_testable
 from smkem._selection.setup import Setup
-from smkem._types import Band, FloatArray
+from smkem._selection.transfer import emptied
+from smkem._spectral.var import spectral_radius
+from smkem._types import Band, Channels, FloatArray, IntArray, Sides
 from smkem._warnings import Diagnostic
 
 # Beyond this the two likelihoods differ anyway.
@@ -39,10 +42,20 @@ _CHOSEN_TOLERANCE = 1e-3
 
 
 def _params_of(setup: Setup, estimate: Fit, fixed: Mapping[str, float]) -> FloatArray:
-    params = setup.map.to_params(estimate.theta)
+    theta = estimate.theta
+    if len(theta) < setup.structure.size:  # the noise has been left out
+        theta = setup.structure.carried(estimate.structure, theta, 0.0)
+    params = setup.map.to_params(theta)
     for name, value in fixed.items():
         params[setup.map.names.index(name)] = value  # exactly, not by way of standardizing
     return params
+
+
+def sides_of(dataset: Dataset, caused: Channels | None, causing: Channels | None) -> Sides:
+    if caused is None and causing is None:
+        raise ValueError("caused and causing each need at least one channel.")
+    sources, targets = link_sides(dataset.names, causing, caused)
+    return [targets, sources]
 
 
 class Kept(NamedTuple):
@@ -83,8 +96,8 @@ class Solution:
         self.doubts: FloatArray | None = None
         self._tests: dict[tuple[bool, bool], LinkTests] = {}
         self.parameters = setup.parameters(params)
-        self.problem = setup.problem(fixed, record is not None and record.penalty is not None)
-        self.free = self.problem.free[setup.map.positions]
+        self.structure = setup.constrained(fixed, record is not None and record.penalty is not None)
+        self.free = self.structure.free[setup.map.positions]
         self.is_fixed = np.isin(setup.map.names, list(fixed))  # and not implied by a rank
 
     @classmethod
@@ -101,10 +114,10 @@ class Solution:
         **settings: Any,
     ) -> "Solution":
         """Fit from ``start``, or else from the standard starts and any that the setup has."""
-        if method == "em" and likelihood is None and not setup.specification.is_filtered:
+        if method == "em" and likelihood is None and not setup.is_filtered:
             likelihood = "exact"  # EM runs on the smoother
-        structure, warm, used = setup.structure, setup.warm, setup.likelihood(likelihood)
-        problem, pvalue = setup.problem(fixed, penalty is not None), None
+        warm, used = setup.warm, setup.likelihood(likelihood)
+        structure, pvalue = setup.constrained(fixed, penalty is not None), None
         if used.name == "exact" or penalty is None:
             structure.check_room_for_matrices()
         if start is not None:
@@ -112,22 +125,24 @@ class Solution:
         elif setup.start is not None and not fixed and structure.restriction is None:
             settings["starts"] = [structure.carried(setup.start.structure, setup.start.theta, 0.0)]
         elif method == "em" and used is setup.exact and setup.likelihood() is setup.spectral:
-            settings["starts"] = [fit(problem, setup.spectral, tolerance=_START_TOLERANCE).theta]
+            settings["starts"] = [
+                maximize(structure, setup.spectral, tolerance=_START_TOLERANCE).theta
+            ]
         elif warm is not None and structure.restriction is None:
             rest = Starts(structure, used).with_noise(0.6)
             rest[structure.coef_part] = 0
             settings["warm_starts"] = [structure.carried(warm.structure, warm.theta, rest)]
         settings["method"] = method = method or "em"
-        specification, may_be_zero = setup.specification, noise_evidence.is_testable(problem)
-        if specification.is_selected and settings.get("tolerance") is None:
-            settings["tolerance"] = max(_CHOSEN_TOLERANCE, LARGE_SLACK * problem.negligible_gain)
-        if is_zero := specification.noise_is_zero and may_be_zero:
-            estimate = noise_evidence.fit_without_noise(problem, used, **settings)
-        elif specification.tests_noise and penalty and may_be_zero:
-            estimate, pvalue = noise_evidence.fit_if_shown(problem, used, **settings)
+        may_be_zero = is_testable(structure)
+        if setup.is_selected and settings.get("tolerance") is None:
+            settings["tolerance"] = max(_CHOSEN_TOLERANCE, LARGE_SLACK * structure.negligible_gain)
+        if is_zero := setup.noise_is_zero and may_be_zero:
+            estimate = fit_without_noise(structure, used, **settings)
+        elif setup.tests_noise and penalty and may_be_zero:
+            estimate, pvalue = fit_if_shown(structure, used, **settings)
             is_zero = pvalue is not None and pvalue >= CHOICE_LEVEL
         else:
-            estimate = fit(problem, used, **settings)
+            estimate = maximize(structure, used, **settings)
         record = FitRecord.of(estimate, method)
         record = replace(record, noise_pvalue=pvalue, noise_is_zero=is_zero)
         return cls(setup, _params_of(setup, estimate, fixed), fixed, record, cov_type)
@@ -135,16 +150,18 @@ class Solution:
     @cached_property
     def augmented(self) -> "Solution":
         """The fit whose links are tested: for integrated series it has extra lags."""
-        if not self.setup.specification.integrated or self.record is None:
+        if not self.setup.integrated or self.record is None:
             return self
-        setup = self.with_data.with_extra_lags(self.parameters)
-        problem = setup.problem(self.fixed, self.problem.penalised)
+        setup = self.with_data.with_extra_lags()
+        structure = setup.constrained(self.fixed, self.structure.penalised)
         with one_blas_thread():
             if self.noise_is_zero:
-                estimate = noise_evidence.fit_without_noise(problem, setup.exact, tolerance=1e-3)
+                estimate = fit_without_noise(structure, setup.exact, tolerance=1e-3)
             else:
                 start = setup.structure.carried(self.setup.structure, self.parameters.theta, 0.0)
-                estimate = fit(problem, setup.exact, starts=[start], tolerance=1e-3, warm=True)
+                estimate = maximize(
+                    structure, setup.exact, starts=[start], tolerance=1e-3, warm=True
+                )
         record = replace(self.record, converged=estimate.converged)
         params = _params_of(setup, estimate, self.fixed)
         return Solution(setup, params, self.fixed, record, self.cov_type)
@@ -163,31 +180,24 @@ class Solution:
     def fitted(self) -> Fit:
         """The parameters with their data, for inference."""
         setup, theta = self.with_data, self.parameters.theta
-        unfitted = "spectral" if setup.specification.is_filtered else "exact"
+        unfitted = "spectral" if setup.is_filtered else "exact"
         likelihood = setup.likelihood(self.record.likelihood if self.record else unfitted)
-        return Fit(self.solved_problem.under(likelihood), theta, likelihood)
+        return Fit.at(self.solved.at(theta), likelihood)
 
     @cached_property
-    def solved_problem(self) -> Problem:
-        """`problem`, with any noise that was set to zero held there."""
-        return noise_evidence.held_at_zero(self.problem) if self.noise_is_zero else self.problem
-
-    @cached_property
-    def _noisy(self) -> System:
-        """The model with its noise estimated, even if the data show none."""
-        setup, likelihood = self.setup, self.fitted.likelihood
-        if setup.specification.is_selected and not setup.specification.integrated:
-            likelihood = setup.quick_likelihood
-        return self._system(self.problem, likelihood)
+    def solved(self) -> Structure:
+        """`structure`, with any noise that was set to zero held there."""
+        return (
+            self.structure.holding(self.structure.broad_noise)
+            if self.noise_is_zero
+            else self.structure
+        )
 
     @property
     def with_noise(self) -> Fit:
         """`fitted`, but with the noise estimated even if the data show none."""
         with one_blas_thread():
-            return self._noisy.fitted if self.noise_is_zero else self.fitted
-
-    def _system(self, problem: Problem, likelihood: Likelihood) -> System:
-        return System(problem, likelihood, problem.structure.order, widened(problem))
+            return self._own_tests(self, True).fitted if self.noise_is_zero else self.fitted
 
     def estimated(self, what: str) -> Fit:
         if self.record is None:
@@ -203,32 +213,38 @@ class Solution:
         Noise that the data do not show can still make a link, so a likelihood ratio allows for it.
         """
         self.estimated(what)
-        specification, is_ratio = self.setup.specification, kind in (None, "lr")
-        if specification.tested is not None:
-            if is_ratio and not self.fixed and (of_lags or not specification.integrated):
+        setup, is_ratio = self.setup, kind in (None, "lr")
+        if setup.tested is not None:
+            if is_ratio and not self.fixed and (of_lags or not setup.integrated):
                 return link_tests(self.setup)
             return self.tested.tests(what, kind, of_lags=of_lags)
-        source = self.augmented if of_lags else self
-        key = source is not self, self.noise_is_zero and is_ratio
-        if key not in self._tests:
-            fitted = source.fitted
-            system = source._noisy if key[1] else source._system(fitted.problem, fitted.likelihood)
-            system.lags = specification.order
-            if not key[1]:
-                system.fitted = fitted
-            cov = None if self.cov_type in ("approx", "none") else source.theta_covariance
-            self._tests[key] = tests_of(self.setup)(system, self.setup, cov, bool(self.fixed))
-        return self._tests[key]
+        return self._own_tests(self.augmented if of_lags else self, self.noise_is_zero and is_ratio)
+
+    def _own_tests(self, source: "Solution", frees_noise: bool) -> LinkTests:
+        """In the model of ``source``; if asked, with noise that was set to zero estimated."""
+        if (key := (source is self, frees_noise)) in self._tests:
+            return self._tests[key]
+        setup, structure, likelihood = self.setup, source.fitted.structure, source.fitted.likelihood
+        if frees_noise:
+            structure, is_quick = source.structure, setup.is_selected and not setup.integrated
+            likelihood = setup.quick_likelihood if is_quick else likelihood
+        lags, extra = setup.order, structure.order - setup.order
+        plain = None if self.fixed else setup.least_squares(lags, extra)
+        cov = None if self.cov_type in ("approx", "none") else source.theta_covariance
+        tests = tests_of(setup)(structure, likelihood, lags, widened(structure), plain, cov)
+        if not frees_noise:
+            tests.fitted = source.fitted
+        return self._tests.setdefault(key, tests)
 
     @cached_property
     def tested(self) -> "Solution":
         """The long model as a fit of its own, for tests that need its covariance or constraints."""
-        if self.setup.specification.tested is None or self.record is None:
+        if self.setup.tested is None or self.record is None:
             return self
         long, own = self.with_data.tested_model(), self.setup.structure
         fixed = {name: value for name, value in self.fixed.items() if name in long.map.names}
         # A link that is held at zero is so at the further lags too.
-        is_absent = (self.problem.fixed[own.coef_positions] == 0).all(axis=0)
+        is_absent = (self.structure.fixed[own.coef_positions] == 0).all(axis=0)
         for position in long.structure.coef_positions[:, is_absent].ravel():
             fixed[long.structure.specs[position].name] = 0.0
         with one_blas_thread():
@@ -249,37 +265,58 @@ class Solution:
     @property
     def band(self) -> Band | None:
         """In the units of ``fs``."""
-        return self.setup.band
+        return self.setup.reported_band
 
     @cached_property
     def process(self) -> NoisyVARProcess:
         """Of several indicators, it has the noise of the first."""
-        return self.setup.process(self.parameters)
+        at, scaling = self.parameters, self.setup.signal_scaling
+        signal = scaling.coefs(at.stable_coefs), scaling.cov(at.sigma)
+        return self._process(signal, at.structure.signal.references, self.setup.signals.names)
 
     @cached_property
     def noise_process(self) -> NoisyVARProcess:
         """One that has the noise of every channel, whatever its signal."""
-        return self.setup.noise_process(self.parameters)
+        if not self.setup.indicators:
+            return self.process
+        identity = np.eye(len(names := self.setup.dataset.names))
+        return self._process((0 * identity, identity), np.arange(len(names)), names)
+
+    def _process(
+        self, signal: tuple[FloatArray, FloatArray], channels: IntArray, names: Sequence[Hashable]
+    ) -> NoisyVARProcess:
+        """With the noise that reaches these channels."""
+        noise, scale = [], self.setup.recording.scaling.channel
+        for component, span, positions in self.structure.parts:
+            reached = np.flatnonzero(np.isin(channels, positions))
+            if component.is_noise and len(rows := np.searchsorted(positions, channels[reached])):
+                form = component.blocks(self.parameters.theta[span]).scaled(scale[positions])
+                white = form.obs_cov[np.ix_(rows, rows)]
+                form = replace(form, design=form.design[rows], obs_cov=white)
+                seen = [names[i] for i in reached.tolist()]
+                noise.append(Known(form=form, label=component.label, channels=seen))
+        fs = self.setup.dataset.fs
+        return NoisyVARProcess(*signal, noise=noise, names=names, fs=fs, band=self.band)
 
     @cached_property
     def plain(self) -> PlainVAR | None:
-        return fit_plain(self.with_data.unadjusted, self.setup.specification.tested_order)
+        return fit_plain(self.with_data.unadjusted, self.setup.tested_order)
 
     @cached_property
     def plain_for_tests(self) -> PlainVAR | None:
         """That of integrated series has the extra lags and the drift that the other tests have."""
-        specification, seen = self.setup.specification, self.with_data.unadjusted
-        if not specification.integrated:
+        setup, seen = self.setup, self.with_data.unadjusted
+        if not setup.integrated:
             return self.plain
-        if specification.fitted_trend == "ct":
+        if setup.fitted_trend == "ct":
             seen = ExactLikelihood(replace(seen.recording, trend="ct", given_scaling=None))
-        return fit_plain(seen, specification.tested_order, specification.integrated)
+        return fit_plain(seen, setup.tested_order, setup.integrated)
 
     def required_plain(self) -> PlainVAR:
         if self.plain_for_tests is None:
             raise ValueError(
                 f"A plain VAR cannot be fitted: too few runs of "
-                f"{self.setup.specification.tested_order + 1} complete rows, or rows that it "
+                f"{self.setup.tested_order + 1} complete rows, or rows that it "
                 "predicts exactly."
             )
         return self.plain_for_tests
@@ -287,7 +324,25 @@ class Solution:
     @cached_property
     def plain_process(self) -> NoisyVARProcess | None:
         """None if the plain VAR cannot be fitted, or is unstable."""
-        return None if self.plain is None else self.setup.plain_process(self.plain)
+        if (plain := self.plain) is None:
+            return None
+        coefs = pulled_inside(plain.coefs) if self.setup.integrated else plain.coefs
+        if spectral_radius(coefs) >= 1 - 1e-9:
+            return None
+        scaling, dataset = self.setup.unadjusted.recording.scaling, self.setup.signals
+        system = scaling.coefs(coefs), scaling.cov(plain.sigma)
+        return NoisyVARProcess(*system, names=dataset.names, fs=dataset.fs, band=self.band)
+
+    def link_sizes(
+        self, conditional: bool, causing: Channels | None, caused: Channels | None
+    ) -> tuple[pd.DataFrame, list[Sides]]:
+        """``gc`` and ``plain_gc``, and each link's caused and causing channels."""
+        which: dict[str, Any] = {"conditional": conditional, "causing": causing, "caused": caused}
+        table, plain = self.process.granger(**which), self.plain_process
+        table["plain_gc"] = plain.granger(**which)["gc"] if plain else np.nan
+        if causing is not None or caused is not None:
+            return table, [sides_of(self.setup.signals, caused, causing)]
+        return table, [[[int(i)], [int(j)]] for j, i in zip(*table.index.codes, strict=True)]
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -304,7 +359,7 @@ class Solution:
             return np.broadcast_to(np.nan, (len(self.params),) * 2)
         self.setup.structure.check_room_for_matrices()
         fitted = self.fitted if self.record else None
-        free = self.solved_problem.free[self.setup.map.positions]
+        free = self.solved.free[self.setup.map.positions]
         cov, mapping = (
             covariance(self.with_data, self.params, free, fitted, cov_type),
             self.setup.map,
@@ -345,7 +400,7 @@ class Solution:
         if self.kept is not None:
             return self.kept.diagnostics
         setup, longest = self.setup, self.fitted
-        if setup.specification.is_selected and self.record is not None:
+        if setup.is_selected and self.record is not None:
             longest = link_tests(setup).longest_fit  # too short an order harms the tests alone
         return list(findings(self.fitted, longest, setup, self.record))
 
@@ -356,7 +411,7 @@ class Solution:
         sizes = self.setup.dataset.nobs, self.nobs_effective, len(self.setup.dataset.trials)
         kept = Kept(self.llf, *sizes, self.diagnostics)
         light = Solution(
-            self.setup.emptied(), self.params, self.fixed, self.record, self.cov_type, kept=kept
+            emptied(self.setup), self.params, self.fixed, self.record, self.cov_type, kept=kept
         )
         light.default_covariance, light.is_carried_over = (
             self.default_covariance,

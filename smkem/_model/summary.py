@@ -37,7 +37,7 @@ def summarize(results: Any, solution: Solution, alpha: float, title: str) -> Any
         )
     if results.likelihood == "spectral":
         why = "EM runs on the exact likelihood, which is slower here; method='em' asks for it"
-        if solution.setup.specification.is_filtered:
+        if solution.setup.is_filtered:
             why = "EM runs on the exact likelihood, which cannot leave frequencies out"
         notes.append(
             f"The fit maximized the spectral likelihood. {why}. The log-likelihood shown is the "
@@ -100,12 +100,12 @@ def _channel_table(results: Any, solution: Solution) -> Any:
         [number(value, 4) for value in np.sqrt(results.loadings**2 @ results.sigma_u.diagonal())],
     ]
     has_errors = solution.kept is None and solution.setup.structure.has_room_for_matrices
-    if solution.record is not None and has_errors and solution.problem.has_noise:
+    if solution.record is not None and has_errors and solution.structure.has_noise:
         limits = results.noise_share_interval()
         headers.insert(1, "95% range")
         columns.insert(1, [f"{row.lower:.0%} to {row.upper:.0%}" for row in limits.itertuples()])
     # The residuals of filtered data are not meant to be white.
-    is_testable = solution.kept is None and not solution.setup.specification.is_filtered
+    is_testable = solution.kept is None and not solution.setup.is_filtered
     if is_testable and 10 <= results.nobs_effective <= _MOST_RESIDUALS:
         normality = results.test_normality()
         headers += ["Prob(Q), lag 1", "Prob(JB)", "kurtosis"]

@@ -6,21 +6,12 @@ import numpy as np
 
 from smkem._checks import probability, whole_number
 from smkem._data import Dataset
-from smkem._inference.whiteness import default_lags, portmanteau
-from smkem._links import by_unit, hypotheses
-from smkem._links.hypotheses import KINDS, Outcome
-from smkem._links.table import warn_about
+from smkem._inference.diagnostics import default_lags, portmanteau
+from smkem._links import hypotheses
+from smkem._links.ratio import KINDS, Outcome, least_squares_test, warn_about
 from smkem._model.answers import HypothesisTest
-from smkem._model.solution import Solution
-from smkem._process.measures import link_sides
+from smkem._model.solution import Solution, sides_of
 from smkem._types import Channels, Seed, Sides
-
-
-def sides_of(dataset: Dataset, caused: Channels | None, causing: Channels | None) -> Sides:
-    if caused is None and causing is None:
-        raise ValueError("caused and causing each need at least one channel.")
-    sources, targets = link_sides(dataset.names, causing, caused)
-    return [targets, sources]
 
 
 def _answer(outcome: Outcome, signif: float, method: str, title: str, null: str) -> HypothesisTest:
@@ -55,7 +46,7 @@ def causality(
     dataset, structure = solution.setup.signals, solution.setup.structure
     signif, sides = probability(signif, "signif"), sides_of(dataset, caused, causing)
     (outcome,) = solution.tests("A test", kind).of_links([sides], kind, draws=draws, rng=rng)
-    name = KINDS[kind] if solution.setup.specification.pooled else by_unit.NAME
+    name = solution.tests("A test", kind).name(kind)
     title = f"Granger causality {name} test" + ", lag-augmented" * bool(structure.signal.integrated)
     null = _null_text(dataset, sides, "Granger-cause")
     return _about(_answer(outcome, signif, kind, title, null), dataset, sides)
@@ -69,7 +60,7 @@ def instantaneous_causality(
     if structure.signal.diagonal:
         raise ValueError("error_cov_type='diagonal' rules out instantaneous causality.")
     tests = solution.tests("A test", kind, of_lags=False)
-    structure = tests.whole.problem.structure
+    structure = tests.structure
     # Two uncorrelated groups have a Cholesky factor that is zero between them, in any order.
     rows, columns = (np.isin(entries, sides[1]) for entries in structure.signal.cholesky.entries)
     zeros = structure.sigma_part.start + np.flatnonzero(rows != columns)
@@ -88,12 +79,12 @@ def noise(solution: Solution, channel: Hashable, signif: float) -> HypothesisTes
         )
     solution.estimated("A test")
     fitted, name = solution.with_noise, dataset.names[position]
-    labels = [spec.name for spec in fitted.problem.structure.specs]
-    if not fitted.problem.structure.is_white:
+    labels = [spec.name for spec in fitted.structure.specs]
+    if not fitted.structure.is_white:
         outcome = hypotheses.components_test(fitted, name)
     elif f"measurement_variance.{name}" in labels:
         pivot = labels.index(f"measurement_variance.{name}")
-        fitted.problem.testable(np.array([pivot]))
+        fitted.structure.testable(np.array([pivot]))
         outcome = hypotheses.noise_test(fitted, pivot)
     else:
         raise ValueError("test_noise needs noise_cov_type='diagonal'.")
@@ -124,6 +115,6 @@ def plain_causality(
 ) -> HypothesisTest:
     dataset = solution.setup.signals
     signif, sides = probability(signif, "signif"), sides_of(dataset, caused, causing)
-    outcome = hypotheses.least_squares_test(solution.required_plain(), sides[0], sides[1], "f")
+    outcome = least_squares_test(solution.required_plain(), sides[0], sides[1], "f")
     title, null = "Plain VAR Granger causality F test", _null_text(dataset, sides, "Granger-cause")
     return _about(_answer(outcome, signif, "f", title, null), dataset, sides)

@@ -11,7 +11,6 @@ from smkem._components.structure import Parameters
 from smkem._data import Dataset
 from smkem._likelihood.recording import trend_regressors
 from smkem._selection.setup import Setup
-from smkem._selection.words import trial_word
 from smkem._types import FloatArray
 
 
@@ -73,7 +72,7 @@ def baseline(
         return inside
     if recording.remove_evoked:
         option = "time_effects" if recording.time_effects else "remove_evoked"
-        word = trial_word(setup.dataset)
+        word = setup.dataset.trial_word
         raise ValueError(f"With {option} the mean is unknown after a {word}'s end.")
     offset = recording.trend_offset
     design = trend_regressors(recording.trend, length + offset, stop + offset)

@@ -10,10 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from smkem._checks import channel_positions
-from smkem._process.checks import band_edges, frequency_axis, within
+from smkem._process.frequencies import band_edges, frequency_axis, within
 from smkem._spectral import directed
-from smkem._spectral.granger import Influence, conditional_influences, pairwise_influences
-from smkem._spectral.state_space import StateSpace
+from smkem._spectral.granger import (
+    Influence,
+    StateSpace,
+    conditional_influences,
+    pairwise_influences,
+)
 from smkem._types import Band, Channels, FloatArray, IntArray
 
 _BAND_POINTS = 512

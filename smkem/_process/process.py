@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from smkem._checks import frequency_band, sampling_rate, whole_number
+from smkem._checks import frequency_band, real_array, sampling_rate, whole_number
 from smkem._components.base import Component, Context, resolve_all
 from smkem._notes import number
-from smkem._process import checks
-from smkem._process.checks import frequency_axis, within
+from smkem._process.frequencies import frequency_axis, within
 from smkem._process.measures import Measures, System
 from smkem._spectral import Blocks, simulate_noise, simulate_signal, spectral_radius
-from smkem._spectral.blocks import summed
-from smkem._spectral.state_space import StateSpace
+from smkem._spectral.granger import StateSpace
+from smkem._spectral.var import summed
 from smkem._types import Band, FloatArray, Seed
 
 # A computed root this near the unit circle cannot be told from one on it.
 _STABILITY_MARGIN = 1e-12
+# Asymmetry or a negative eigenvalue of this size, in a correlation matrix, is put down to rounding.
+_ROUNDING = 1e-8
 
 
 class NoisyVARProcess(Measures):
@@ -67,15 +68,15 @@ class NoisyVARProcess(Measures):
         noise: Sequence[Component] = (),
         band: Band | None = None,
     ) -> None:
-        self._coefs = checks.lag_matrices(coefs)
+        self._coefs = lag_matrices(coefs)
         k = self._coefs.shape[1]
-        self._names = tuple(checks.channel_names(names, k))
-        self._sigma_u = checks.covariance(sigma_u, "sigma_u", self._names)
+        self._names = tuple(channel_names(names, k))
+        self._sigma_u = covariance(sigma_u, "sigma_u", self._names)
         self._fs = sampling_rate(fs)
         self._band = frequency_band(band, self._fs)
         self._sources: list[tuple[str, Blocks]] = []
         if noise_cov is not None:
-            white = checks.covariance(noise_cov, "noise_cov", self._names)
+            white = covariance(noise_cov, "noise_cov", self._names)
             self._sources.append(("white", Blocks.white(white)))
         for component in resolve_all(noise, Context(self._names, self._fs or 1.0)):
             positions = np.array([self._names.index(name) for name in component.names])
@@ -230,3 +231,58 @@ def trials_frame(values: FloatArray, names: list[Hashable]) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([range(trials), range(nobs)], names=["trial", "time"])
     columns = pd.Index(names, tupleize_cols=False)
     return pd.DataFrame(values.reshape(-1, k), index=index, columns=columns)
+
+
+def lag_matrices(coefs: ArrayLike) -> FloatArray:
+    """Return ``coefs`` as (lags, channels, channels); one square matrix is one lag."""
+    array = real_array(coefs, "coefs")
+    lags = array[None] if array.ndim == 2 else array
+    if lags.ndim != 3 or lags.shape[1] != lags.shape[2] or lags.size == 0:
+        raise ValueError(
+            "coefs must have shape (lags, channels, channels), indexed [lag, caused, causing], "
+            f"with at least one lag; got shape {array.shape}."
+        )
+    return lags
+
+
+def covariance(values: ArrayLike, argument: str, names: Sequence[Hashable]) -> FloatArray:
+    """Return a symmetric positive semi-definite matrix; a vector is taken as its diagonal."""
+    array, k = real_array(values, argument), len(names)
+    cov = np.diag(np.atleast_1d(array)) if array.ndim < 2 else array
+    if cov.shape != (k, k):
+        raise ValueError(
+            f"{argument} must be a {k} x {k} matrix or {k} variances, one for each channel; "
+            f"got shape {array.shape}."
+        )
+    for name, variance, row in zip(names, cov.diagonal(), cov, strict=True):
+        if variance < 0:
+            raise ValueError(
+                f"{argument} gives channel {name!r} a negative variance ({variance:g}); "
+                "variances must be zero or more."
+            )
+        if variance == 0 and row.any():
+            raise ValueError(
+                f"{argument} is not positive semi-definite: channel {name!r} has no variance, "
+                "so its covariances must be zero."
+            )
+    unit = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+    correlation = cov / unit / unit[:, None]
+    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+        raise ValueError(f"{argument} must be symmetric: pass a covariance, not a factor of one.")
+    if np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
+        raise ValueError(
+            f"{argument} is not positive semi-definite: its covariances are too large for its "
+            "variances."
+        )
+    return (cov + cov.T) / 2
+
+
+def channel_names(names: Iterable[Hashable] | None, k: int) -> list[Hashable]:
+    """Return ``k`` distinct names; ``y1``, ``y2``, ... by default."""
+    if names is None:
+        return [f"y{number}" for number in range(1, k + 1)]
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    listed: list[Hashable] = list(names) if several else []
+    if len(listed) != k or len(set(listed)) != k:
+        raise ValueError(f"names must be a list of {k} distinct channel names; got {names!r}.")
+    return listed

@@ -6,8 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from smkem._inference.diagnostics import findings_of
 from smkem._notes import Note, for_command_line
-from smkem._warnings import SmkemWarning, findings_of
+from smkem._warnings import SmkemWarning
 
 
 @dataclass(frozen=True)

@@ -32,9 +32,9 @@ def fit_conditions(
             own[name] = models[name]._setup
     if len(models) > 1:
         shared, words = shared_setups(
-            own, restores_noise=any(s.specification.noise_is_zero for s in own.values())
+            own, restores_noise=any(s.noise_is_zero for s in own.values())
         )
-        if len({setup.specification.band for setup in own.values()}) > 1:
+        if len({setup.band for setup in own.values()}) > 1:
             message = (
                 "The conditions have different usable bands, so both were fitted to the part that "
                 f"they share, with {words}. Give --band to choose another."

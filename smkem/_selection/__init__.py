@@ -1,1 +1,1 @@
-"""Preparing the data and taking the order: data in, a specification out."""
+"""From the data and the options to a model: preparation, the tests' model, and the estimate's."""

@@ -1,29 +1,25 @@
-"""What a recording is enough for: how high an order, and which likelihood."""
-
-from dataclasses import replace
+"""What a recording is enough for: which regressors, how high an order, and which likelihood."""
 
 import numpy as np
 
+from smkem._components.signal import Signal
 from smkem._components.structure import Structure
 from smkem._constants import (
     COVERED_SHARE,
     DETAILED_LENGTH,
     FILLED_UNASKED,
-    LONG_TRIAL,
-    MANY_GAPS,
-    MANY_STATES,
     MATRIX_COEFFICIENTS,
     MATRIX_PARAMETERS,
-    NEIGHBOURHOOD,
     SCREENING_ROWS,
 )
+from smkem._data.dataset import Dataset
+from smkem._data.estimable import check_estimable
 from smkem._likelihood.interface import Likelihood
-from smkem._likelihood.kalman.exact import ExactLikelihood
 from smkem._likelihood.periodogram import resolution_problem
 from smkem._likelihood.recording import Recording
 from smkem._likelihood.segments import Segments
 from smkem._likelihood.whittle import SpectralLikelihood
-from smkem._selection.specification import Specification
+from smkem._notes import DROP_IT, Note, option
 
 MAX_CHANNELS = 128
 _MOST_COEFFICIENTS = 66_000
@@ -99,35 +95,45 @@ def fit_problem(structure: Structure, likelihood: Likelihood) -> str | None:
     return problem
 
 
-def quick_likelihood(
-    specification: Specification, structure: Structure, spectral: SpectralLikelihood
-) -> Likelihood | None:
-    """For work of many fits: the spectral one wherever it serves, of integrated series' changes."""
-    if specification.is_filtered:
-        return spectral
-    if (
-        not structure.signal.is_divisible
-        or specification.noise_varies
-        or not covers_data(spectral.segments)
-    ):
-        return None
-    if specification.integrated:
-        frequencies = replace(spectral.frequencies, differences=specification.integrated)
-        spectral = SpectralLikelihood(spectral.recording, frequencies)
-    return None if fit_problem(structure, spectral) else spectral
+def check_fittable(dataset: Dataset, recording: Recording, like: Signal) -> None:
+    """``like`` has the order and the prior, and says whether the series are integrated."""
+    if problem := size_problem(len(dataset.names), like.order):
+        raise ValueError(problem)
+    traits = {name: getattr(like, name) for name in ("order", "shrinkage", "integrated")}
+    signal = Signal(channels=dataset.names, **traits)
+    structure = Structure(dataset.names, recording.regressors, signal)
+    # An empty channel has too few points as well, but deserves its own message.
+    if recording.observed.all() and (problem := order_problem(structure, recording)):
+        raise ValueError(problem)
+    check_estimable(dataset)
+    check_regressors(recording, dataset)
 
 
-def default_likelihood(
-    specification: Specification, structure: Structure, spectral: SpectralLikelihood, masked: int
-) -> str:
-    """The spectral one where a band needs it, or where it resolves the model and is the faster."""
-    recording = spectral.recording
-    if specification.needs_exact or specification.is_filtered:
-        return ExactLikelihood.name if specification.needs_exact else spectral.name
-    is_long = recording.trial_effects and max(recording.lengths) > LONG_TRIAL
-    is_slow = is_long or masked >= MANY_GAPS or structure.channels > NEIGHBOURHOOD
-    is_slow |= specification.was_chosen and structure.channels * structure.order > MANY_STATES
-    is_faster = not structure.is_white or (is_slow and recording.exog is None)
-    if is_faster and covers_data(spectral.segments) and not fit_problem(structure, spectral):
-        return spectral.name
-    return ExactLikelihood.name
+def check_regressors(recording: Recording, dataset: Dataset) -> None:
+    """Refuse regressors that repeat each other, or that leave nothing of a channel."""
+    trend = ["the constant", "the trend"][: recording.regressors - len(dataset.exog_names)]
+    labels = [*trend, *(f"exog column {name!r}" for name in dataset.exog_names)]
+    _, _, grams, _ = recording.regressor_products
+    units = np.outer(recording.scaling.regressor, recording.scaling.regressor)
+    for name, gram in zip(dataset.names, grams / units, strict=True):
+        values, vectors = np.linalg.eigh(gram)
+        if len(values) and values[0] <= 1e-12 * max(values[-1], 1):
+            involved = [labels[i] for i in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4)]
+            raise ValueError(
+                Note(
+                    "The regressors are collinear, or zero, where {name!r} is observed: "
+                    "{involved}. Drop one, or set {} if exog holds a constant.",
+                    option("trend", "n"),
+                    name=name,
+                    involved=", ".join(involved),
+                )
+            )
+    scaling = recording.scaling
+    explained = np.abs(scaling.offset) @ scaling.regressor
+    if recording.remove_evoked:
+        explained = np.nanmax(np.abs(recording.evoked), axis=0)
+    for name, rest, size in zip(dataset.names, scaling.channel, explained, strict=True):
+        if not rest > 1e-14 * size:
+            cause = "the across-trial mean" if recording.remove_evoked else "the trend and exog"
+            problem = "Nothing is left of channel {name!r} after {cause}. {}."
+            raise ValueError(Note(problem, DROP_IT, name=name, cause=cause))

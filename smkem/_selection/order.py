@@ -22,18 +22,13 @@ from smkem._constants import (
     ROWS_PER_LAG,
     SCHWERT_LAGS,
 )
-from smkem._estimation.maximize import fit
-from smkem._estimation.objective import Problem
+from smkem._estimation.ascent import maximize
+from smkem._estimation.plain import log_dets_by_order
 from smkem._estimation.starts import Starts, definite
-from smkem._estimation.yule_walker import log_dets_by_order
 from smkem._likelihood.interface import Likelihood
-from smkem._likelihood.kalman.exact import ExactLikelihood
-from smkem._likelihood.periodogram import Frequencies
-from smkem._likelihood.recording import Recording
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._parallel import one_blas_thread, progress_bar
 from smkem._selection.capacity import fit_problem
-from smkem._selection.specification import Specification
 from smkem._types import FloatArray
 
 _CRITERIA = ("aic", "bic", "hqic")
@@ -143,17 +138,16 @@ def _criteria(llf: Any, rows: float, sizes: Any, converged: Any) -> pd.DataFrame
     return pd.DataFrame({"llf": llf, **criteria, "converged": converged}, index)
 
 
-def noisy_criteria(largest: Problem, likelihood: Likelihood, *, stop_early: bool) -> pd.DataFrame:
+def noisy_criteria(largest: Structure, likelihood: Likelihood, *, stop_early: bool) -> pd.DataFrame:
     """The noisy model's criteria at orders 1, 2, ..., each fitted afresh and from the one below."""
     recording, rows, below = likelihood.recording, [], None
-    with one_blas_thread(), progress_bar("Orders", largest.structure.order) as bar:
-        for order in range(1, largest.structure.order + 1):
-            structure = largest.structure.with_order(order)
+    with one_blas_thread(), progress_bar("Orders", largest.order) as bar:
+        for order in range(1, largest.order + 1):
+            structure = largest.with_order(order)
             starts = Starts(structure, likelihood).first()[:1]
             if below is not None:
-                starts.append(structure.carried(below.problem.structure, below.theta, 0.0))
-            problem = largest.for_structure(structure)
-            below = fit(problem, likelihood, starts=starts, tolerance=_TOLERANCE, warm=True)
+                starts.append(structure.carried(below.structure, below.theta, 0.0))
+            below = maximize(structure, likelihood, starts=starts, tolerance=_TOLERANCE, warm=True)
             rows.append((below.loglike + recording.log_jacobian, structure.size, below.converged))
             llf, sizes, converged = zip(*rows, strict=True)
             table = _criteria(llf, recording.observed_rows, sizes, converged)
@@ -161,37 +155,3 @@ def noisy_criteria(largest: Problem, likelihood: Likelihood, *, stop_early: bool
             if stop_early and order - table["aic"].idxmin() >= ORDER_PATIENCE:
                 break
     return table
-
-
-def plain_order(
-    specification: Specification, structure: Structure, recording: Recording, is_panel: bool
-) -> OrderSelection:
-    """The plain VAR sees what the fit will see: the band, without any lines."""
-    if specification.aggregates:
-        return _aggregated_order(specification, structure, recording)
-    spectral = SpectralLikelihood(recording, specification.frequencies)
-    exact: Likelihood = ExactLikelihood(recording)
-    largest = largest_order(structure, spectral if specification.is_filtered else exact)
-    if is_panel and recording.trial_effects:
-        # Centring a short unit correlates its rows at every lag, so that all lags seem needed.
-        lags = int(np.ceil(max(recording.lengths) ** (1 / 3)))  # with any extra lags
-        largest = min(largest, max(lags - specification.integrated, 1))
-    seen = exact if specification.frequencies == Frequencies() else spectral
-    return generous_order(seen, largest)
-
-
-def _aggregated_order(
-    specification: Specification, structure: Structure, recording: Recording
-) -> OrderSelection:
-    """The lags span as much time as the plain VAR of the slowest channel's rows needs.
-
-    BIC judges that, since aggregation adds a weak moving average that the model explains itself.
-    """
-    channel, _, step, is_uneven = max(specification.aggregates, key=lambda each: each.rows)
-    units = [recording.read(each)[:, : recording.channels] for each in recording.whole_trials]
-    seen = [np.isfinite(rows[:, channel]) for rows in units]
-    kept = [own if is_uneven else slice(own.argmax(), None, step) for own in seen]
-    slow = ExactLikelihood(Recording([rows[own] for rows, own in zip(units, kept, strict=True)]))
-    largest = largest_order(structure, ExactLikelihood(recording))
-    found = generous_order(slow, largest // step + 1)
-    return OrderSelection(found.ics, min(step * found.bic, largest))

@@ -1,4 +1,4 @@
-"""Rows far from what their neighbours predict: spikes, shocks and events.
+"""Prediction errors that are too large: spikes, shocks, events and a moving variance.
 
 A spike is a fault of measurement: it spoils one row, and the next rows go on as if it had not
 happened. A shock is carried on by the dynamics. Each explanation has its likelihood ratio in a long
@@ -10,10 +10,11 @@ large shocks as a matter of course, and some look like spikes by chance. Those s
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 from smkem._constants import (
     CHOICE_LEVEL,
@@ -25,10 +26,14 @@ from smkem._constants import (
     OUTLIER_MARGIN,
     OUTLIER_SCALE_ROWS,
     SCREENING_LAGS,
+    VOLATILITY_GAIN,
+    VOLATILITY_GAIN_EACH,
+    VOLATILITY_PRIOR_ROWS,
 )
-from smkem._likelihood.autoregression import Whitener
+from smkem._data.dataset import Dataset
 from smkem._likelihood.recording import Recording
-from smkem._selection.volatility import window_sums
+from smkem._likelihood.segments import Whitener
+from smkem._notes import number
 from smkem._types import BoolArray, FloatArray, IntArray
 
 _PASSES = 3
@@ -38,6 +43,11 @@ _SPIKE_EVIDENCE = -2 * np.log(CHOICE_LEVEL)
 _SHOCK_GAP = LONGEST_FILLED + 1
 SPIKE, SHOCK, EVENT = "spike", "shock", "event"
 _LONGEST_WINDOW = 64
+_MASKED = (
+    "{rows} row(s) masked, {percent}% of all and {squares}, for spikes or huge shocks at {times}"
+)
+# Half the base of the triangular window, in rows; None is the whole trial.
+_WIDTHS = (15, 31, 63, 127, 255, 1023, None)
 
 
 class Outlier(NamedTuple):
@@ -73,15 +83,15 @@ def find_outliers(recording: Recording, exact: Sequence[int] = ()) -> list[Outli
     are_many = stats.binom.sf(spikes - 1, len(found), 0.5) < FINDING_LEVEL
     huge = [each.kind == SHOCK and each.size**2 > HUGE_SHOCK_SHARE * squares for each in found]
     chances = _chances(rescaled, fitted, found)
-    for number, (outlier, is_huge, chance) in enumerate(zip(found, huge, chances, strict=True)):
+    for place, (outlier, is_huge, chance) in enumerate(zip(found, huge, chances, strict=True)):
         if outlier[:2] in events:
-            found[number] = outlier._replace(kind=EVENT, gap=0)
+            found[place] = outlier._replace(kind=EVENT, gap=0)
         elif set(outlier.channels) & set(exact):
-            found[number] = outlier._replace(kind=SHOCK, gap=0)
+            found[place] = outlier._replace(kind=SHOCK, gap=0)
         elif is_huge and chance < FINDING_LEVEL:
-            found[number] = outlier._replace(gap=_SHOCK_GAP)
+            found[place] = outlier._replace(gap=_SHOCK_GAP)
         elif not are_many and chance >= CHOICE_LEVEL:
-            found[number] = outlier._replace(kind=SHOCK, gap=0)
+            found[place] = outlier._replace(kind=SHOCK, gap=0)
     return found
 
 
@@ -275,14 +285,126 @@ def _as_burst(
         cov = cov - joined @ np.linalg.solve(blocks[least], joined.T)
         rows, cells = np.delete(rows, least), np.delete(cells, least, axis=0)
     rest, found = errors - (design @ sizes).reshape(errors.shape), []
-    for number, (row, own) in enumerate(zip(rows.tolist(), cells, strict=True)):
+    for place, (row, own) in enumerate(zip(rows.tolist(), cells, strict=True)):
         alone = rest + (design[:, own] @ sizes[own]).reshape(errors.shape)
         margin = (alone**2).sum() - (rest**2).sum() - (alone[row] ** 2).sum()
         scores = np.abs(sizes[own]) / np.sqrt(cov.diagonal()[own])
-        found.append(_Explanation(row, _hit(scores), float(gains[number] ** 0.5), margin))
+        found.append(_Explanation(row, _hit(scores), float(gains[place] ** 0.5), margin))
     return found, float((rest**2).sum() + threshold * len(rows))
 
 
 def _hit(scores: FloatArray) -> tuple[int, ...]:
     """The channels whose part stands out."""
     return tuple(np.flatnonzero(scores >= min(3, scores.max())).tolist())
+
+
+def time_of(dataset: Dataset, outlier: Outlier) -> str:
+    time = str(dataset.times[outlier.trial][outlier.row]).removesuffix(" 00:00:00")
+    owner = f" in {dataset.trial_word} {dataset.trial_labels[outlier.trial]}"
+    return time + owner * (len(dataset.trials) > 1)
+
+
+def describe_masked(
+    dataset: Dataset,
+    raw: Recording,
+    masked: Recording,
+    outliers: Sequence[Outlier],
+    form: str = _MASKED,
+) -> str:
+    """How much has been masked, and where, from the largest outlier down; empty if nothing."""
+    if not (rows := int((raw.observed - masked.observed).max())):
+        return ""
+    masked = replace(masked, volatility=None)  # the share is of the data as they came
+    whole = replace(masked, trials=raw.trials, given_scaling=masked.scaling)
+    total = sum(np.nansum(values**2, axis=(0, 1)) for _, values in whole.by_length())
+    left = sum(np.nansum(values**2, axis=(0, 1)) for _, values in masked.by_length())
+    shares = 1 - np.asarray(left) / total
+    largest = sorted((each for each in outliers if each.gap), key=lambda each: -each.size)
+    times = ", ".join(time_of(dataset, each) for each in sorted(largest[:8]))
+    return form.format(
+        rows=rows,
+        percent=number(100 * rows / raw.observed_rows, 2),
+        squares=f"{shares.max():.0%} of the sum of squares of {dataset.names[shares.argmax()]!r}",
+        times=times + f" and {len(largest) - 8} more" * (len(largest) > 8),
+    )
+
+
+@dataclass(frozen=True)
+class Volatility:
+    """A scale that all channels share, and that changes slowly within trials or between them.
+
+    Where it moves, segments of high variance weigh more than the tests assume, and make false
+    links. The squares of the rows' ``scales`` average one.
+    """
+
+    scales: list[FloatArray]
+    width: int | None
+    gain: float  # in twice the log-likelihood, over a constant scale
+    is_needed: bool
+
+    @property
+    def spread(self) -> float:
+        """The scale's 95th percentile over its 5th."""
+        low, high = np.quantile(np.concatenate(self.scales), [0.05, 0.95])
+        return float(high / low)
+
+
+def window_sums(values: FloatArray, width: int | None) -> FloatArray:
+    """Sums along the last axis under a triangle of height one."""
+    if width is None:
+        return np.broadcast_to(values.sum(axis=-1, keepdims=True), values.shape)
+    padded = np.pad(values, ((0, 0), (width, width)))
+    for _ in range(2):
+        padded = ndimage.uniform_filter1d(padded, width, mode="constant")
+    return np.asarray(width * padded[:, width:-width])
+
+
+def estimate_volatility(recording: Recording) -> Volatility | None:
+    """From the prediction errors of a long VAR, with the window that predicts them best."""
+    whitener = Whitener.of(recording)
+    if whitener is None:
+        return None
+    groups = []
+    for trials, rows in recording.by_length():
+        squares = (whitener.errors(rows) ** 2).mean(axis=2)
+        groups.append((trials, np.nan_to_num(squares), np.isfinite(squares).astype(float)))
+    every = np.concatenate([squares[seen > 0] for _, squares, seen in groups])
+    prior = VOLATILITY_PRIOR_ROWS * float(np.median(every)) + 1e-12
+
+    def variances(width: int | None, own: float) -> list[FloatArray]:
+        """Each row's own square counts ``own`` times."""
+        return [
+            (np.maximum(window_sums(squares, width) - (1 - own) * squares, 0) + prior)
+            / (window_sums(seen, width) - (1 - own) * seen + VOLATILITY_PRIOR_ROWS)
+            for _, squares, seen in groups
+        ]
+
+    def deviance(width: int | None) -> float:
+        pairs = zip(groups, variances(width, 0), strict=True)
+        return sum(float(np.sum(seen * np.log(v) + squares / v)) for (_, squares, seen), v in pairs)
+
+    longest = max(recording.lengths)
+    deviances = {w: deviance(w) for w in _WIDTHS if w is None or w < longest}
+    width = min(deviances, key=deviances.__getitem__)
+    gain = recording.channels * (len(every) * (np.log(every.mean()) + 1) - deviances[width])
+    by_trial = {
+        trial: variance
+        for (trials, _, _), group in zip(groups, variances(width, 1), strict=True)
+        for trial, variance in zip(trials, group, strict=True)
+    }
+    level = np.concatenate(list(by_trial.values())).mean()
+    scales = [np.sqrt(by_trial[trial] / level) for trial in range(len(by_trial))]
+    is_needed = gain > max(VOLATILITY_GAIN, VOLATILITY_GAIN_EACH * len(every) * recording.channels)
+    is_needed = is_needed and _fits_better(recording, whitener, scales, gain / len(every))
+    return Volatility(scales, width, float(gain), bool(is_needed))
+
+
+def _fits_better(
+    recording: Recording, whitener: Whitener, scales: list[FloatArray], promised: float
+) -> bool:
+    """Shocks of moving size are not a moving scale where the series remembers them for long."""
+    divided = replace(recording, volatility=scales, given_scaling=recording.scaling)
+    after = Whitener.of(divided)
+    assert after is not None
+    jacobian = 2 * recording.channels * np.log(np.concatenate(scales)).mean()
+    return bool(whitener.log_det - after.log_det - jacobian > promised / 2)

@@ -15,8 +15,8 @@ from smkem._constants import (
     LEAST_UNIT_DF,
     SCREENING_LAGS,
 )
-from smkem._likelihood.autoregression import Whitener
 from smkem._likelihood.recording import Recording, sums_by
+from smkem._likelihood.segments import Whitener
 from smkem._types import FloatArray, IntArray
 
 

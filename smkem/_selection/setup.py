@@ -1,52 +1,70 @@
 """The prepared data, with the model that is specified for them."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from copy import copy
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from smkem._components.known import Known
-from smkem._components.signal import Signal, pulled_inside
-from smkem._components.structure import Parameters, within
+from smkem._components.aggregated import Aggregate, AggregatedSignal
+from smkem._components.base import Component, Context
+from smkem._components.cointegrated import CointegratedSignal
+from smkem._components.indicators import IndicatedSignal, Indicators
+from smkem._components.signal import Signal
+from smkem._components.smooth import Colored
+from smkem._components.structure import Parameters, Structure, on_channels
+from smkem._components.trial_effects import TrialEffects
+from smkem._components.white import KnownWhite, White
+from smkem._constants import LONG_TRIAL, MANY_GAPS, MANY_STATES, NEIGHBOURHOOD
 from smkem._data import Dataset
-from smkem._data.times import time_kind
-from smkem._estimation.objective import Problem
 from smkem._estimation.parameter_map import ParameterMap
 from smkem._estimation.plain import PlainVAR, fit_plain
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.kalman.exact import ExactLikelihood
-from smkem._likelihood.kalman.gains import InitialState
+from smkem._likelihood.kalman.filter import InitialState
 from smkem._likelihood.periodogram import Frequencies
-from smkem._likelihood.recording import TREND_TERMS, Recording, Scaling
+from smkem._likelihood.recording import TREND_TERMS, Calendar, Recording, Scaling
 from smkem._likelihood.rows import row_terms
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._notes import Note, number, option
-from smkem._process import NoisyVARProcess
-from smkem._selection import capacity
-from smkem._selection.checks import check_evoked, check_fittable, check_time_effects
+from smkem._selection.capacity import covers_data, fit_problem
+from smkem._selection.options import Options
 from smkem._selection.order import OrderSelection
-from smkem._selection.outliers import find_outliers
-from smkem._selection.specification import Adjustments, Assumption, Options, Specification, Tested
-from smkem._selection.volatility import estimate_volatility
+from smkem._selection.outliers import Outlier, without
 from smkem._spectral import spectral_radius
-from smkem._types import Band, FloatArray, IntArray
+from smkem._types import Band, FloatArray
 
-ONE_SERIES = "coint_rank is for one series of several channels, and not for trials or panels."
+# A change of these leaves the prepared data as they are.
+_OF_THE_MODEL = {
+    *("order", "noise", "band", "notches", "coint_rank", "rank_tests", "pooled", "tests_noise"),
+    *("tested", "is_selected", "noise_is_zero", "is_for_tests", "assumptions", "selection"),
+}
 
 
-def mean_variances(dataset: Dataset) -> tuple[tuple[int, float], ...]:
-    """Each channel whose variances differ by row, with their mean."""
-    means = pd.DataFrame(np.concatenate(dataset.noise_variance or ())).mean().dropna()
-    return tuple((int(channel), float(mean)) for channel, mean in means.items())
+class Assumption(NamedTuple):
+    """A row of ``results.assumptions``."""
+
+    used: str
+    source: str  # "given", "chosen" from the data, or the "default" at a given order
+    evidence: str = ""
+
+    @property
+    def is_chosen(self) -> bool:
+        return self.source == "chosen"
+
+
+class Tested(NamedTuple):
+    """The model in which links are tested, where that is not the one that is estimated."""
+
+    order: int
+    noise: tuple[Component, ...]  # lines aside; also on channels whose ``max_noise`` is zero
+    shortest: int = 1  # the fewest lags that an estimate may have
 
 
 def recording_of(
     dataset: Dataset,
-    asked: Options | Specification,
+    asked: "Options | Setup",
     scaling: Scaling | None = None,
     offset: int = 0,
 ) -> Recording:
@@ -54,41 +72,90 @@ def recording_of(
     trials = [np.asanyarray(trial) for trial in dataset.trials]
     trend, share = "n" if asked.remove_evoked else asked.trend, dataset.distinct_share
     form = trend, dataset.exog, asked.remove_evoked, scaling, offset
-    if terms := row_terms(dataset, dict(asked.known_noise), asked.aggregates, TREND_TERMS[trend]):
+    terms = None
+    if dataset.noise_variance or any(each.shortest for each in asked.aggregates):
+        terms = row_terms(dataset, dict(asked.known_noise), asked.aggregates, TREND_TERMS[trend])
         trials = [trial - own.shift for trial, own in zip(trials, terms, strict=True)]
     return Recording(trials, *form, distinct_share=share, starts=dataset.starts, row_terms=terms)
 
 
+@dataclass(eq=False)
 class Setup:
-    """Holds the data as they came (``raw``) and as they are fitted (``recording``), and the model.
+    """Holds the data as they came, what is done to them, and the model that is specified for them.
 
-    ``assumptions`` says why each step was taken, and ``selection`` why the tests have their order.
-    With ``initial`` the one series continues another from that state.
+    ``raw`` has the data as they came, and `recording` as they are fitted. Each step of the method
+    takes a setup and gives a `changed` one.
     """
 
-    def __init__(
-        self,
-        dataset: Dataset,
-        raw: Recording,
-        specification: Specification,
-        adjustments: Adjustments,
-        assumptions: dict[str, Assumption],
-        selection: OrderSelection | None = None,
-        initial: InitialState | None = None,
-    ) -> None:
-        self.dataset, self.raw, self.specification = dataset, raw, specification
-        self.adjustments, self.assumptions = adjustments, assumptions
-        self.selection, self.initial = selection, initial
-        self.warm: Parameters | None = None  # an estimate of a like model, as a further start
-        self.start: Parameters | None = None  # that of the choice of this model, as the only start
-        # The tests in the long model and the candidates for the estimate, once they are made.
-        self.tests: Any = None
-        self.candidates: Any = None
-        self.is_emptied = False  # whether the data are the stand-in of `emptied`
-        self.recording = adjustments.applied(raw, self.specification)
-        self.structure = self.specification.structure(dataset.names, self.recording)
-        self.exact = ExactLikelihood(self.recording, initial)
-        self.spectral = SpectralLikelihood(self.recording, self.specification.frequencies)
+    dataset: Dataset
+    raw: Recording
+    assumptions: dict[str, Assumption] = field(default_factory=dict)  # why each step was taken
+    initial: InitialState | None = None  # from which the one series continues another
+    is_emptied: bool = False  # whether one missing row stands in for data that were removed
+
+    # The mean.
+    trend: str = "c"
+    has_trend: bool = False  # whether one was found beside ``trend``
+    calendar: Calendar = field(default_factory=Calendar)
+    remove_evoked: bool = False
+    time_effects: bool = False
+    trial_effects: bool = False
+    trial_drifts: bool = False
+    detrended: bool = False
+
+    # What is masked, rescaled or left out.
+    outliers: tuple[Outlier, ...] = ()
+    masks_outliers: bool = False
+    unmasked: tuple[int, ...] = ()  # the exact channels, which keep all their values
+    volatility: list[FloatArray] | None = None
+    moving_variance: bool = False
+    band: Band | None = None  # in cycles per observation, as are the notches
+    notches: tuple[Band, ...] = ()
+
+    # The signal.
+    order: int = 1
+    error_cov_type: str = "unstructured"
+    integrated: int = 0
+    coint_rank: int | None = None  # of the estimate; the tests of links impose none
+    rank_tests: tuple[tuple[float, float, float], ...] = ()
+    indicators: Indicators = ()
+    aggregates: tuple[Aggregate, ...] = ()
+
+    # The noise.
+    noise: tuple[Component, ...] = ()
+    max_noise: tuple[float, ...] | None = None
+    priors_fade: bool = True  # with ``max_noise``; those of an estimate saved by 0.3 did not
+    known_noise: tuple[tuple[int, float], ...] = ()  # a channel and its mean variance
+    noise_varies: bool = False  # whether the data hold that variance for each row
+    tests_noise: bool = False  # whether the noise is set to zero unless the data show it
+
+    # The tests, and the choice of the estimate.
+    tested: Tested | None = None
+    selection: OrderSelection | None = None  # why the tests have their order
+    pooled: bool = True  # whether they take the units' coefficients to be the same
+    is_for_tests: bool = False  # whether this is the ``tested`` model of another
+    is_selected: bool = False  # whether the order and the noise are the best of several candidates
+    noise_is_zero: bool = False  # whether that was the plain VAR
+
+    # Work that was done for this very model, and that `changed` does not pass on.
+    tests: Any = field(default=None, init=False)
+    candidates: Any = field(default=None, init=False)
+    start: Parameters | None = field(default=None, init=False)  # the fit by which it was chosen
+    warm: Parameters | None = field(default=None, init=False)  # a like model's, as a further start
+
+    def changed(self, **fields: Any) -> "Setup":
+        """Another model of the same prepared data shares their sufficient statistics."""
+        other = replace(self, **fields)
+        if set(fields) <= _OF_THE_MODEL:
+            other.recording, other.exact = self.recording, self.exact
+            if other.frequencies == self.frequencies:
+                other.spectral = self.spectral
+        return other
+
+    def noting(self, name: str, used: str, source: str, why: str = "", **fields: Any) -> "Setup":
+        """`changed`, with a row of the assumptions that says so."""
+        rows = self.assumptions | {name: Assumption(used, source, why)}
+        return self.changed(assumptions=rows, **fields)
 
     @property
     def with_data(self) -> "Setup":
@@ -96,6 +163,105 @@ class Setup:
         if self.is_emptied:
             raise ValueError("This needs the data, which remove_data has dropped from the results.")
         return self
+
+    @property
+    def tested_order(self) -> int:
+        """That of the tests, and of the plain VAR beside them."""
+        return self.tested.order if self.tested else self.order
+
+    @property
+    def lines(self) -> tuple[Component, ...]:
+        return tuple(component for component in self.noise if component.lines)
+
+    @property
+    def needs_exact(self) -> bool:
+        """Whether only the exact likelihood can fit it."""
+        return bool(self.integrated or self.indicators or self.aggregates or self.noise_varies)
+
+    @property
+    def fitted_trend(self) -> str:
+        """The constant of an integrated series is that of its changes: a drift."""
+        if self.remove_evoked or self.time_effects:
+            return "n"
+        drifts = self.has_trend or (self.integrated and not self.trial_drifts)
+        return "ct" if drifts and self.trend == "c" else self.trend
+
+    @property
+    def frequencies(self) -> Frequencies:
+        lines = tuple(line for component in self.noise for line in component.lines)
+        return Frequencies(self.band, self.notches, lines, self.detrended)
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether only the spectral likelihood can fit it."""
+        return self.band is not None or bool(self.notches) or self.detrended
+
+    @property
+    def was_chosen(self) -> bool:
+        return self.tested is not None or self.is_for_tests or self.is_selected
+
+    @property
+    def reported_band(self) -> Band | None:
+        """In the units of ``fs``."""
+        band, rate = self.band, self.dataset.fs or 1.0
+        return None if band is None else (band[0] * rate, band[1] * rate)
+
+    @cached_property
+    def recording(self) -> Recording:
+        """The prepared data; ``raw`` itself if nothing is done to them."""
+        recording = self.raw
+        if self.fitted_trend != recording.trend or self.calendar:
+            recording = replace(recording, trend=self.fitted_trend, calendar=self.calendar)
+        if self.time_effects:
+            recording = replace(recording, remove_evoked=True, time_effects=True)
+        if self.trial_effects or self.volatility is not None:
+            recording = replace(
+                recording, trial_effects=self.trial_effects, volatility=self.volatility
+            )
+        if self.trial_drifts:
+            recording = replace(recording, trial_drifts=True)
+        return without(recording, self.outliers * self.masks_outliers, self.unmasked)
+
+    @cached_property
+    def structure(self) -> Structure:
+        names, recording, context = self.dataset.names, self.recording, Context(self.dataset.names)
+        diagonal = self.error_cov_type == "diagonal"
+        signal = Signal(order=self.order, diagonal=diagonal, integrated=self.integrated)
+        if self.indicators:
+            signal = IndicatedSignal(**vars(signal), indicators=self.indicators)
+        if self.aggregates:
+            signal = AggregatedSignal(**vars(signal), aggregates=self.aggregates)
+        scaling, known, others = recording.scaling, dict(self.known_noise), self.noise
+        if self.coint_rank is not None:
+            # As in statsmodels' VECM with a constant, the series drift and their relations do not.
+            drifts: Any = ()
+            if self.trend == "c" and recording.trend == "ct":
+                drifts = scaling.offset[:, 1] * scaling.regressor[1] / scaling.channel
+            signal = CointegratedSignal(**vars(signal), rank=self.coint_rank, drifts=tuple(drifts))
+        if known:
+            variances = tuple(float(x / scaling.channel[i] ** 2) for i, x in known.items())
+            channels = tuple(names[i] for i in known)
+            others += (KnownWhite(channels=channels, variances=variances, label="known"),)
+        if self.trial_effects:
+            others += (TrialEffects(drifts=self.trial_drifts).resolved(context),)
+        signal = signal.resolved(context)
+        priors: dict[str, Any] = {
+            "cautious": any(isinstance(other, Colored) and other.cautious for other in others),
+            "fades": self.priors_fade or self.is_for_tests,
+            "keeps_ridge": self.band is not None or bool(self.notches),
+        }
+        is_white = all(isinstance(component, White) for component in self.noise)
+        if self.integrated or (is_white and not self.is_filtered):
+            priors["steps"] = tuple(scaling.step[signal.references].tolist())
+        lags = len(names) * self.order
+        rows = recording.observed.min() * recording.trial_weight
+        rows -= self.order * len(recording.trials)
+        if self.was_chosen and rows < len(names) + lags + recording.regressors + 3:
+            priors["shrinkage"] = float(lags)  # an equation's squared coefficients add up to one
+        bounds = None if self.max_noise is None else np.array(self.max_noise)
+        return Structure(
+            names, recording.regressors, replace(signal, **priors), others, True, bounds
+        )
 
     @cached_property
     def map(self) -> ParameterMap:
@@ -137,7 +303,7 @@ class Setup:
         if structure.has_indicators:  # which cannot all be exact, so the first of each stands in
             return fit_plain(self.unadjusted, lags, extra_lags)
         is_other = structure.signal.diagonal or recording.trial_effects
-        if is_other or self.specification.frequencies != Frequencies():
+        if is_other or self.frequencies != Frequencies():
             return None
         has_gaps = self.raw.observed.min() < self.dataset.nobs
         if has_gaps or recording.distinct_share < 1:
@@ -154,13 +320,18 @@ class Setup:
         own = np.tile(self.signal_scaling.channel, self.structure.signal.depth)
         return np.concatenate([own, np.ones(self.structure.states - len(own))])
 
+    @cached_property
+    def exact(self) -> ExactLikelihood:
+        return ExactLikelihood(self.recording, self.initial)
+
+    @cached_property
+    def spectral(self) -> SpectralLikelihood:
+        return SpectralLikelihood(self.recording, self.frequencies)
+
     def likelihood(self, name: str | None = None) -> Likelihood:
         """By name, or else the one that suits the model."""
-        specification = self.specification
-        if name is None:
-            masked = self.adjustments.masked * specification.masks_outliers
-            name = capacity.default_likelihood(specification, self.structure, self.spectral, masked)
-        if name == "exact" and specification.is_filtered:
+        name = name or ("spectral" if self._suits_spectral else "exact")
+        if name == "exact" and self.is_filtered:
             raise ValueError(
                 Note(
                     "The exact likelihood sees every frequency, so it cannot fit a band. Use "
@@ -168,29 +339,51 @@ class Setup:
                     option("band", "full"),
                 )
             )
-        if name == "spectral" and specification.needs_exact:
+        if name == "spectral" and self.needs_exact:
             raise ValueError(
                 "Integrated series, indicators, aggregation and variances that differ by row need "
                 "likelihood='exact'."
             )
-        if name == "exact" and specification.coint_rank is not None:
+        if name == "exact" and self.coint_rank is not None:
             return self._given_first_rows
         return self.exact if name == "exact" else self.spectral
+
+    @property
+    def _suits_spectral(self) -> bool:
+        """Where a band needs it, or where it resolves the model and is the faster."""
+        if self.needs_exact or self.is_filtered:
+            return not self.needs_exact
+        structure, recording = self.structure, self.recording
+        masked = sum(outlier.gap > 0 for outlier in self.outliers) * self.masks_outliers
+        is_long = recording.trial_effects and max(recording.lengths) > LONG_TRIAL
+        is_slow = is_long or masked >= MANY_GAPS or structure.channels > NEIGHBOURHOOD
+        is_slow |= self.was_chosen and structure.channels * structure.order > MANY_STATES
+        is_faster = not structure.is_white or (is_slow and recording.exog is None)
+        is_faster = is_faster and covers_data(self.spectral.segments)
+        return is_faster and not fit_problem(structure, self.spectral)
 
     @cached_property
     def _given_first_rows(self) -> ExactLikelihood:
         """Johansen's likelihood, which does not depend on where wandering series start."""
-        return ExactLikelihood(self.recording, self.initial, self.structure.order)
+        return ExactLikelihood(self.recording, self.initial, self.order)
 
     @cached_property
     def quick_likelihood(self) -> Likelihood:
-        """For the tests and the choice of a model, which take many fits."""
-        longest = self.structure.with_order(self.structure.order + self.specification.integrated)
-        return capacity.quick_likelihood(self.specification, longest, self.spectral) or self.exact
+        """For many fits: the spectral one wherever it serves, of integrated series' changes."""
+        if self.is_filtered:
+            return self.spectral
+        spectral, longest = self.spectral, self.structure.with_order(self.order + self.integrated)
+        if self.noise_varies or not (
+            longest.signal.is_divisible and covers_data(spectral.segments)
+        ):
+            return self.exact
+        if self.integrated:
+            frequencies = replace(self.frequencies, differences=self.integrated)
+            spectral = SpectralLikelihood(self.recording, frequencies)
+        return self.exact if fit_problem(longest, spectral) else spectral
 
-    def problem(self, fixed: Mapping[str, float], penalised: bool) -> Problem:
-        bounds = None if (given := self.specification.max_noise) is None else np.array(given)
-        return Problem(self.structure, penalised, self.map.fixed_theta(fixed), bounds)
+    def constrained(self, fixed: Mapping[str, float], penalised: bool) -> Structure:
+        return replace(self.structure, penalised=penalised, held=self.map.fixed_theta(fixed))
 
     def is_valid(self, params: FloatArray) -> bool:
         if self.map.out_of_range(params):
@@ -215,194 +408,24 @@ class Setup:
         except np.linalg.LinAlgError:  # the observations would have a singular covariance
             return -np.inf
 
-    @property
-    def band(self) -> Band | None:
-        """In the units of ``fs``."""
-        band, rate = self.specification.band, self.dataset.fs or 1.0
-        return None if band is None else (band[0] * rate, band[1] * rate)
-
-    def process(self, parameters: Parameters) -> NoisyVARProcess:
-        scaling, first = self.signal_scaling, self.structure.signal.references
-        signal = scaling.coefs(parameters.stable_coefs), scaling.cov(parameters.sigma)
-        return self._with_noise(parameters, signal, first, self.signals.names)
-
-    def noise_process(self, parameters: Parameters) -> NoisyVARProcess:
-        names = self.dataset.names
-        if not self.structure.has_indicators:
-            return self.process(parameters)
-        identity = np.eye(len(names))
-        return self._with_noise(parameters, (0 * identity, identity), np.arange(len(names)), names)
-
-    def plain_process(self, plain: PlainVAR) -> NoisyVARProcess | None:
-        coefs = pulled_inside(plain.coefs) if self.specification.integrated else plain.coefs
-        if spectral_radius(coefs) >= 1 - 1e-9:
-            return None
-        scaling, dataset = self.unadjusted.recording.scaling, self.signals
-        system = scaling.coefs(coefs), scaling.cov(plain.sigma)
-        return NoisyVARProcess(*system, names=dataset.names, fs=dataset.fs, band=self.band)
-
-    def _with_noise(
-        self,
-        parameters: Parameters,
-        signal: tuple[FloatArray, FloatArray],
-        channels: IntArray,
-        names: Sequence[Hashable],
-    ) -> NoisyVARProcess:
-        noise, scale = [], self.recording.scaling.channel
-        for component, span, positions in self.structure.parts:
-            if not component.is_noise:
-                continue
-            form = component.blocks(parameters.theta[span]).scaled(scale[positions])
-            reached = np.flatnonzero(np.isin(channels, positions))
-            if len(rows := np.searchsorted(positions, channels[reached])):
-                white = form.obs_cov[np.ix_(rows, rows)]
-                form = replace(form, design=form.design[rows], obs_cov=white)
-                seen = [names[i] for i in reached.tolist()]
-                noise.append(Known(form=form, label=component.label, channels=seen))
-        fs = self.dataset.fs
-        return NoisyVARProcess(*signal, noise=noise, names=names, fs=fs, band=self.band)
-
     def tested_model(self, *, widest: bool = False) -> "Setup":
         """The tests' long model; with ``widest``, also with the noise that bounds rule out."""
-        specification, names = self.specification, self.dataset.names
-        if (tested := specification.tested) is None:
+        if self.tested is None:
             return self
-        bounds = specification.max_noise or [1.0] * len(names)
+        bounds, names = self.max_noise or [1.0] * len(self.dataset.names), self.dataset.names
         noisy = [name for name, bound in zip(names, bounds, strict=True) if bound or widest]
-        noise = (*within(tested.noise, noisy), *specification.lines)
+        noise = (*on_channels(self.tested.noise, noisy), *self.lines)
         roles = {"tested": None, "is_selected": False, "noise_is_zero": False, "is_for_tests": True}
-        return self.changed(None, order=tested.order, noise=noise, coint_rank=None, **roles)
+        return self.changed(order=self.tested.order, noise=noise, coint_rank=None, **roles)
 
     def order_problem(self, order: int) -> str | None:
-        likelihood = self.spectral if self.specification.is_filtered else self.exact
-        order = max(order, self.specification.tested_order if self.specification.tested else 0)
-        with_extra_lags = self.changed(order=order + self.specification.integrated).structure
-        return capacity.fit_problem(with_extra_lags, likelihood)
+        """Why the estimate at this order, or its tests, cannot be fitted, if they cannot."""
+        order = max(order, self.tested.order if self.tested else 0) + self.integrated
+        likelihood = self.spectral if self.is_filtered else self.exact
+        return fit_problem(self.changed(order=order).structure, likelihood)
 
-    def at_order(self, order: int, warm: Parameters) -> "Setup":
-        """The same data and noise at another order, in the tests too."""
-        tested = self.specification.tested
-        other = self._at_order(order, warm, tested and tested._replace(order=order, shortest=order))
-        if problem := other.order_problem(order):
-            raise ValueError(problem)
-        return other
-
-    def with_extra_lags(self, warm: Parameters) -> "Setup":
+    def with_extra_lags(self) -> "Setup":
         """With the lags that the tests of integrated series leave free."""
-        if problem := self.order_problem(self.structure.order):
+        if self.integrated and (problem := self.order_problem(self.order)):
             raise ValueError(f"The tests of integrated series need further lags. {problem}")
-        order = self.structure.order + self.specification.integrated
-        return self.changed(coint_rank=None)._at_order(order, warm, None)
-
-    def _at_order(self, order: int, warm: Parameters, tested: Tested | None) -> "Setup":
-        assumptions = self.assumptions | {"order": Assumption(str(order), "given")}
-        other = self.changed(assumptions, order=order, tested=tested)
-        other.warm, other.selection = warm, None
-        return other
-
-    def changed(self, assumptions: dict[str, Assumption] | None = None, **fields: Any) -> "Setup":
-        """Another model of the same prepared data and frequencies, which it shares with this."""
-        other = copy(self)
-        other.specification = specification = replace(self.specification, **fields)
-        other.assumptions = assumptions or self.assumptions
-        other.structure = specification.structure(self.dataset.names, self.recording)
-        other.warm = other.start = other.tests = other.candidates = None
-        for derived in ("map", "state_scale", "quick_likelihood", "_given_first_rows"):
-            vars(other).pop(derived, None)
-        return other
-
-    def carried(
-        self,
-        dataset: Dataset,
-        *,
-        keep_units: bool,
-        trend_offset: int = 0,
-        initial: InitialState | None = None,
-        adjustments: Adjustments | None = None,
-    ) -> "Setup":
-        """The same model on other data. With ``keep_units`` they may be too little to fit."""
-        specification = self.specification
-        if dataset.noise_variance is not None and not keep_units:
-            specification = replace(specification, known_noise=mean_variances(dataset))
-        if specification.coint_rank is not None and len(dataset.trials) > 1 and not keep_units:
-            raise ValueError(ONE_SERIES)
-        scaling = self.recording.scaling if keep_units else None
-        raw = recording_of(dataset, specification, scaling, trend_offset)
-        if specification.remove_evoked:
-            check_evoked(dataset)
-        if specification.time_effects:
-            check_time_effects(dataset, raw)
-        kinds = [time_kind(each.times[0]) for each in (dataset, self.dataset)]
-        is_alike = kinds[0] == kinds[1] and dataset.seasons == self.dataset.seasons
-        if specification.calendar and not is_alike:
-            raise ValueError(
-                "The model has seasons or breaks, so other data need times like its own: "
-                f"{kinds[1]} such as {self.dataset.times[0][-1]}."
-            )
-        if not keep_units:
-            check_fittable(dataset, raw, self._like)
-        assumptions = {
-            name: Assumption(row.used, "given", "as in the fit to other data")
-            if row.is_chosen
-            else row
-            for name, row in self.assumptions.items()
-        }
-        adjustments = adjustments or adjustments_for(raw, specification)
-        return Setup(dataset, raw, specification, adjustments, assumptions, None, initial)
-
-    @property
-    def _like(self) -> Signal:
-        """A model that was chosen shrinks its links if other data are too few for them."""
-        return replace(self.structure.signal, shrinkage=float(self.specification.was_chosen))
-
-    def in_own_units(self) -> "Setup":
-        """This setup, or one that is rescaled if it took its scaling from an earlier fit."""
-        if self.raw.given_scaling is None:
-            return self
-        if self.initial is not None:
-            raise ValueError(
-                "This model continues another from its last state, and cannot be fitted. Use "
-                "append(..., refit=True)."
-            )
-        raw = self.raw.with_scaling(None)
-        check_fittable(self.dataset, raw, self._like)
-        return Setup(
-            self.dataset,
-            raw,
-            self.specification,
-            self.adjustments,
-            self.assumptions,
-            self.selection,
-        )
-
-    def emptied(self) -> "Setup":
-        """The same model with one missing row in place of its data."""
-        dataset = self.dataset
-        exog = None if dataset.exog is None else np.zeros((1, len(dataset.exog_names)))
-        row = np.full((1, len(dataset.names)), np.nan)
-        labelled = pd.DataFrame(row, columns=list(dataset.names)) if dataset.use_pandas else row
-        keys: dict[str, Any] = {"trial_key": dataset.trial_key, "time_key": dataset.time_key}
-        empty = replace(replace(dataset, noise_variance=None).conform(labelled, exog), **keys)
-        if self.specification.noise_varies:
-            empty = replace(empty, noise_variance=(row,))
-        follows_times = self.specification.fitted_trend == "ct" and len(set(dataset.starts)) == 1
-        if self.specification.calendar or follows_times:  # other data are placed by these times
-            empty = replace(empty, times=(dataset.times[0][:1],), step=dataset.step)
-        raw = recording_of(empty, self.specification, self.recording.scaling, self.raw.trend_offset)
-        setup = Setup(
-            empty, raw, self.specification, Adjustments(), self.assumptions, self.selection
-        )
-        setup.is_emptied = True
-        return setup
-
-
-def adjustments_for(raw: Recording, specification: Specification) -> Adjustments:
-    """Screen other data as a specification says."""
-    adjustments = Adjustments()
-    if specification.masks_outliers:
-        found = find_outliers(adjustments.applied(raw, specification), specification.unmasked)
-        adjustments = Adjustments(tuple(found))
-    if specification.moving_variance:
-        volatility = estimate_volatility(adjustments.applied(raw, specification))
-        adjustments = replace(adjustments, volatility=volatility.scales if volatility else None)
-    return adjustments
+        return self.changed(order=self.order + self.integrated, coint_rank=None, tested=None)

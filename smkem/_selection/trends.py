@@ -34,7 +34,7 @@ from smkem._constants import (
     WANDERING_SHARE,
 )
 from smkem._likelihood.recording import Calendar, Recording, Segment
-from smkem._selection.volatility import window_sums
+from smkem._selection.outliers import window_sums
 from smkem._types import FloatArray, IntArray
 
 _DATES_TRIED = 20

@@ -3,10 +3,9 @@
 Coefficients are ``coefs[lag, caused, causing]`` and frequencies are in cycles per observation.
 """
 
-from smkem._spectral.blocks import Blocks
 from smkem._spectral.granger import link_sizes, link_spectra
 from smkem._spectral.simulate import simulate_noise, simulate_signal
-from smkem._spectral.var import companion, spectral_radius, stationary_cov
+from smkem._spectral.var import Blocks, companion, spectral_radius, stationary_cov
 
 __all__ = [
     "Blocks",

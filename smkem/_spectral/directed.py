@@ -6,7 +6,7 @@ innovation's standard deviation.
 
 import numpy as np
 
-from smkem._spectral.state_space import Response, StateSpace
+from smkem._spectral.granger import Response, StateSpace
 from smkem._types import ComplexArray, FloatArray
 
 

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from smkem._spectral.blocks import Blocks
-from smkem._spectral.var import companion, cov_factor, standardize, stationary_cov
+from smkem._spectral.var import Blocks, companion, cov_factor, standardize, stationary_cov
 from smkem._types import FloatArray, Seed
 
 # Entries in the band matrix of one segment of time: small enough to stay in the cache.

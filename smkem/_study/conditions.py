@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from smkem._checks import choice, probability, whole_number
-from smkem._data.layout import Layout
+from smkem._data.inputs import Layout
 from smkem._inference.effect_size import (
     EffectSize,
     LinkMeasure,
@@ -19,14 +19,15 @@ from smkem._inference.effect_size import (
     difference_z,
     pvalues_over_curves,
 )
-from smkem._links.verdicts import ADJUSTMENTS, adjusted
+from smkem._links.ratio import ADJUSTMENTS, adjusted
 from smkem._model import NoisyVARResults
 from smkem._model.methods import ADJUSTED
 from smkem._model.sizes import plain_estimate, signal_estimate
 from smkem._model.solution import Solution
-from smkem._model.window_fits import estimate_near, part_of, settings_of, whole_trials
+from smkem._model.window_fits import estimate_near, settings_of
 from smkem._parallel import one_blas_thread, parallel_map, working
 from smkem._selection.setup import Setup
+from smkem._selection.transfer import carried, part_of, whole_trials
 from smkem._study import fits
 from smkem._study.clusters import cluster_sentence
 from smkem._study.comparison import Comparison, Difference, checked_labels
@@ -240,9 +241,7 @@ def _exchanged(both: fits.Fits, count: int, alpha: float, rng: Seed) -> list[Pai
         )
     if min(each.setup.dataset.distinct_share for each in (a, b)) < 1:
         raise ValueError("Epochs that overlap cannot be exchanged. Use kind='wald'.")
-    known = {
-        (s.known_noise, s.noise_varies) for s in (a.setup.specification, b.setup.specification)
-    }
+    known = {(each.known_noise, each.noise_varies) for each in (a.setup, b.setup)}
     if len(known) > 1 and not all(varies for _, varies in known):
         raise ValueError("Trials can be exchanged only under one noise_variance. Use kind='wald'.")
     if a.fixed != b.fixed or a.setup.map.names != b.setup.map.names:
@@ -266,9 +265,9 @@ def _pooled(a: Setup, b: Setup) -> Setup:
     """Each condition's own mean goes first: mixed with the other's, it would pass for signal."""
     trials: list[FloatArray] = []
     for setup in (a, b):
-        own, specification = setup.dataset.trials, setup.specification
-        mean = np.nanmean(np.concatenate(own), axis=0) * (specification.trend != "n")
-        if specification.remove_evoked:
+        own = setup.dataset.trials
+        mean = np.nanmean(np.concatenate(own), axis=0) * (setup.trend != "n")
+        if setup.remove_evoked:
             mean = np.ma.masked_invalid(np.stack(own)).mean(axis=0).filled(0)
         trials += [trial - mean for trial in own]
     dataset = replace(
@@ -281,7 +280,7 @@ def _pooled(a: Setup, b: Setup) -> Setup:
         times=a.dataset.times + b.dataset.times,
         layout=Layout("list", parts=(Layout("matrix"),) * len(trials)),
     )
-    return a.carried(dataset, keep_units=False)
+    return carried(a, dataset, keep_units=False)
 
 
 def _refit(pooled: Solution, first: int, deal: IntArray) -> tuple[Pair, bool]:

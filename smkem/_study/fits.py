@@ -2,14 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from smkem._checks import listing
-from smkem._components.base import Component
+from smkem._components.base import Component, describe_noise
 from smkem._inference.effect_size import delta_method
 from smkem._model import NoisyVARResults, assumptions
 from smkem._model.sizes import theta_cov
@@ -17,9 +16,7 @@ from smkem._model.solution import Solution
 from smkem._model.window_fits import settings_of
 from smkem._notes import Note, number, option
 from smkem._parallel import parallel_map
-from smkem._selection.setup import Setup
-from smkem._selection.specification import Assumption
-from smkem._selection.words import describe_noise
+from smkem._selection.setup import Assumption, Setup
 from smkem._types import FloatArray
 from smkem._warnings import ConvergenceWarning
 
@@ -81,7 +78,7 @@ def shared_setups(
     A setup that has those already is returned itself. With ``restores_noise`` none keeps the
     noise at zero that it has chosen, or might choose.
     """
-    all_of = [setup.specification for setup in setups.values()]
+    all_of = list(setups.values())
     edges = np.array([each.frequencies.edges for each in all_of])
     low, high = float(edges[:, 0].max()), float(edges[:, 1].min())
     if low >= high:
@@ -93,7 +90,7 @@ def shared_setups(
         return sum(span.stop - span.start for part, span, _ in parts if not part.lines)
 
     richest = max(setups.values(), key=broad_parameters)
-    noise: list[Component] = list(richest.specification.noise)
+    noise: list[Component] = list(richest.noise)
     # Estimates of one line differ a little, by less than the trials can resolve.
     resolution = 1 / max(max(setup.raw.lengths) for setup in setups.values())
     for line in (part for each in all_of for part in each.noise if part.lines):
@@ -124,8 +121,7 @@ def shared_setups(
         words["noise"] = describe_noise(tuple(part for part in noise if part.lines))
 
     def changed(setup: Setup) -> Setup:
-        own = setup.specification
-        fields = {name: value for name, value in shared.items() if getattr(own, name) != value}
+        fields = {name: value for name, value in shared.items() if getattr(setup, name) != value}
         if not fields:
             return setup
         kinds = {"notches": "band", "noise_is_zero": "noise"}
@@ -133,11 +129,9 @@ def shared_setups(
             name: Assumption(words[name], "chosen", "the same for all that are compared")
             for name in {kinds.get(field, field) for field in fields} & set(words)
         }
-        tested = own.tested and own.tested._replace(order=longest)
-        specification = replace(replace(own, **fields), tests_noise=False, tested=tested)
-        return Setup(
-            setup.dataset, setup.raw, specification, setup.adjustments, setup.assumptions | rows
-        )
+        tested = setup.tested and setup.tested._replace(order=longest)
+        fields |= {"tests_noise": False, "tested": tested, "selection": None, "initial": None}
+        return setup.changed(assumptions=setup.assumptions | rows, **fields)
 
     model = "order {order}, the band ({band}) and the noise ({noise})".format(**words)
     if len({each.max_noise for each in all_of}) > 1:

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from smkem._inference.diagnostics import findings_of
 from smkem._model import NoisyVAR
 from smkem._parallel import parallel_map
 from smkem._plotting.panels import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
 from smkem._process import Measures, NoisyVARProcess
 from smkem._types import Seed
-from smkem._warnings import SmkemWarning, findings_of
+from smkem._warnings import SmkemWarning
 from smkem.paper._baselines import checked_data, fit_hoy, lwr
 from smkem.paper._kem import BootstrapResults, bootstrap_peaks, kem
 from smkem.paper._systems import SAMPLING_RATE, reference_systems, simulate_columns

@@ -17,13 +17,12 @@ from smkem._estimation import yule_walker
 from smkem._estimation.em import textbook_em
 from smkem._estimation.yule_walker import lagged_covariance
 from smkem._inference.percentiles import percentile_limits, warn_if_too_few
-from smkem._likelihood.kalman.windows import complete_segments
+from smkem._likelihood.compression import complete_segments
 from smkem._likelihood.recording import Recording
 from smkem._notes import number
 from smkem._parallel import one_blas_thread, parallel_map, progress_bar, working
 from smkem._process import Measures, NoisyVARProcess, System
-from smkem._spectral.granger import Influence, link_spectra
-from smkem._spectral.state_space import StateSpace
+from smkem._spectral.granger import Influence, StateSpace, link_spectra
 from smkem._types import FloatArray, Seed
 from smkem._warnings import ConvergenceWarning
 from smkem.paper._baselines import checked_data, fit_lwr

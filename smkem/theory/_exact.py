@@ -9,12 +9,11 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from smkem._checks import channel_positions, whole_number
+from smkem._checks import channel_positions, real_array, whole_number
 from smkem._parallel import progress_bar
 from smkem._process import NoisyVARProcess
-from smkem._process.checks import real_array
 from smkem._spectral import stationary_cov
-from smkem._spectral.state_space import StateSpace
+from smkem._spectral.granger import StateSpace
 from smkem._types import Channels, FloatArray
 
 # In standard units, a direction of the state that is reached more weakly than this is rounding.

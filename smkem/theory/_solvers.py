@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smkem._process.checks import real_array
+from smkem._checks import real_array
 from smkem._types import FloatArray
 
 

@@ -181,7 +181,7 @@ def test_differences_of_an_aggregate_are_those_of_its_months(
 
     monkeypatch.setattr(smkem.NoisyVAR, "fit", record)
     analyze(levels, f"{flag} --aggregation gdp={kind} --order 1", status=1)
-    seen, (aggregate,) = setups[0].dataset.trials[0][:, 0], setups[0].specification.aggregates
+    seen, (aggregate,) = setups[0].dataset.trials[0][:, 0], setups[0].aggregates
     implied = np.convolve(changes[:, 0], aggregate.weights)[times:90]
     assert np.isfinite(seen).sum() == 30 - times
     np.testing.assert_allclose(seen[np.isfinite(seen)], implied[np.isfinite(seen)], atol=1e-9)

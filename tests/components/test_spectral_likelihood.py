@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from smkem import NoisyVAR, NoisyVARProcess, theory
 from smkem._likelihood.periodogram import Frequencies
 from smkem._likelihood.recording import Recording
-from smkem._likelihood.stability import stability_barrier
-from smkem._likelihood.whittle import SpectralLikelihood
+from smkem._likelihood.whittle import SpectralLikelihood, stability_barrier
 from smkem.noise import Colored, Common, Line, Peak, White
 
 COEFS = np.array([[[1.1, 0.3], [0, 0.2]], [[-0.8, 0], [0, -0.75]]])

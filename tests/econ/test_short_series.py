@@ -10,7 +10,7 @@ from statsmodels.tsa.api import VAR
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import noise_evidence
+from smkem._selection.estimate import mixture_pvalue
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::smkem.ResidualWarning", "ignore::smkem.UnitRootWarning"
@@ -98,7 +98,7 @@ def test_noise_that_cannot_be_seen_seldom_makes_a_link():
 
 def test_the_law_of_the_noise_test():
     draws = (np.maximum(np.random.default_rng(0).normal(size=(200_000, 3)), 0) ** 2).sum(axis=1)
-    assert noise_evidence.mixture_pvalue(4, 3) == pytest.approx((draws > 4).mean(), abs=0.003)
+    assert mixture_pvalue(4, 3) == pytest.approx((draws > 4).mean(), abs=0.003)
 
 
 @pytest.mark.parametrize("cov_type", ["opg", "robust"])

@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._inference import whiteness
 from smkem.paper import reference_systems
 
 SYSTEMS = reference_systems()
@@ -90,7 +89,7 @@ def test_the_compressed_portmanteau_is_that_of_the_residuals():
     products = [errors[:, None, lag:] * errors[None, :, :-lag] for lag in range(1, 11)]
     expected = sum((np.nansum(p, 2) ** 2 / np.isfinite(p).sum(2)).sum() for p in products)
     test = results.test_whiteness()
-    assert whiteness.default_lags(2, results.model._setup.recording) == 10
+    assert "up to lag 10" in test.h0
     assert (test.test_statistic, test.df) == (pytest.approx(expected, rel=1e-6), 30)
 
 

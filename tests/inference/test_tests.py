@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.api import VAR
 
 from smkem import NoisyVAR, NoisyVARProcess
-from smkem._estimation.objective import Problem
+from smkem._components.structure import Structure
 from smkem.paper import reference_systems
 
 pytestmark = pytest.mark.filterwarnings("ignore::smkem.BoundaryWarning")
@@ -89,7 +89,7 @@ def test_a_fit_that_stopped_early_makes_no_false_link():
 
 def test_a_large_models_shortcuts_give_the_same_statistics(chain, monkeypatch):
     usual = chain.granger()["statistic"]
-    monkeypatch.setattr(Problem, "is_small", False)
+    monkeypatch.setattr(Structure, "is_small", False)
     assert_allclose(chain.model.fit().granger()["statistic"], usual, rtol=0.01, atol=0.1)
 
 

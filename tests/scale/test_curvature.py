@@ -5,11 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from smkem import NoisyVAR, noise
-from smkem._estimation import curvature
-from smkem._estimation.implicit import ImplicitCurvature
-from smkem._estimation.objective import Objective, Problem
+from smkem._estimation.implicit import ImplicitCurvature, RecursiveInverse
+from smkem._estimation.objective import DenseInverse, Objective, invert_in_place
 from smkem._estimation.starts import Starts
-from smkem._likelihood.stability import stability_barrier
+from smkem._likelihood.whittle import stability_barrier
 from smkem._spectral import companion
 
 NOISES = {
@@ -29,33 +28,36 @@ NOISES = {
 @pytest.fixture(params=NOISES)
 def standing(request, small_network):
     setup = NoisyVAR(small_network[1], 2, **NOISES[request.param])._setup
-    problem = Problem(setup.structure, True, np.full(setup.structure.size, np.nan)).under(
-        setup.spectral
-    )
     theta = Starts(setup.structure, setup.spectral).with_noise(0.6)
     theta += 0.01 * np.random.default_rng(0).normal(size=len(theta))
-    objective = Objective(problem, setup.spectral.statistics_for())
-    return objective, objective.at(problem.constrain(theta))
+    objective = Objective.near(setup.structure, setup.spectral)
+    return objective, objective.at(objective.structure.constrain(theta))
 
 
 def test_the_gradient_is_the_slope_of_the_value(standing):
     objective, point = standing
-    for move in 1e-6 * np.random.default_rng(1).normal(size=(3, len(point.theta))):
-        rise = objective.at(point.theta + move).value - objective.at(point.theta - move).value
+    for move in 1e-6 * np.random.default_rng(1).normal(size=(3, len(point.parameters.theta))):
+        rise = (
+            objective.at(point.parameters.theta + move).value
+            - objective.at(point.parameters.theta - move).value
+        )
         assert rise / 2 == pytest.approx(point.gradient @ move, rel=1e-5)
 
 
 def test_the_information_is_its_definition(standing):
     objective, point = standing
-    structure, freqs = objective.problem.structure, np.array([0.02, 0.11, 0.3, 0.47])
+    structure, freqs = objective.structure, np.array([0.02, 0.11, 0.3, 0.47])
     weights = np.arange(1.0, 5)
 
     def density(theta):
         return sum(blocks.spectrum(freqs) for blocks in structure.at(theta).blocks)
 
-    inverse = np.linalg.inv(density(point.theta))
+    inverse = np.linalg.inv(density(point.parameters.theta))
     steps = 1e-6 * np.eye(structure.size)
-    slopes = [inverse @ (density(point.theta + h) - density(point.theta - h)) / 2e-6 for h in steps]
+    slopes = [
+        inverse @ (density(point.parameters.theta + h) - density(point.parameters.theta - h)) / 2e-6
+        for h in steps
+    ]
     expected = np.einsum("f,afij,bfji->ab", weights, slopes, slopes, optimize=True).real
     spectra = objective.sufficient.spectra(point.parameters, freqs)
     assert_allclose(spectra.information(inverse, weights), expected, atol=1e-6 * expected.max())
@@ -63,17 +65,17 @@ def test_the_information_is_its_definition(standing):
 
 def test_the_implicit_curvature_is_the_matrix(standing, monkeypatch):
     def on_the_grid(sample, evaluation):
-        return evaluation.work, sample.periodogram.weights @ sample.periodogram.even
+        return evaluation.spectra, sample.periodogram.weights @ sample.periodogram.even
 
     monkeypatch.setattr(type(standing[0].sufficient), "coarse_spectra", on_the_grid)
-    move = np.random.default_rng(2).normal(size=len(standing[1].theta))
+    move = np.random.default_rng(2).normal(size=len(standing[1].gradient))
     expected = standing[0].curvature(standing[1]) @ move
     found = ImplicitCurvature(*standing).times(move)
     assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 
 def test_the_barrier_has_the_roots_of_the_companion_matrix(standing):
-    structure = standing[0].problem.structure.with_order(7)
+    structure = standing[0].structure.with_order(7)
     theta = np.random.default_rng(3).normal(scale=0.03, size=structure.size)
     radius = np.abs(np.linalg.eigvals(companion(structure.at(theta).coefs))).max()
     theta[structure.coef_positions] *= (0.999 / radius) ** np.arange(1, 8)[:, None, None]
@@ -97,8 +99,8 @@ def test_conjugate_gradients_reach_the_optimum_without_the_matrix(
 ):
     model = NoisyVAR(small_network[1], 2)
     dense = model.fit_constrained(fixed)
-    monkeypatch.setattr(curvature, "FACTORED_PARAMETERS", 0)
-    monkeypatch.delattr(curvature, "DenseCurvature")
+    monkeypatch.setattr("smkem._estimation.ascent.FACTORED_PARAMETERS", 0)
+    monkeypatch.delattr("smkem._estimation.ascent.DenseCurvature")
     implicit = model.fit_constrained(fixed)
     assert implicit.converged
     assert_allclose(implicit.params, dense.params, atol=1e-4)
@@ -108,8 +110,8 @@ def test_the_two_forms_of_bfgs_agree():
     rng = np.random.default_rng(0)
     hessian, first = (np.cov(rng.normal(size=(6, 20))) for _ in range(2))
     forms = (
-        curvature.DenseInverse(np.array(first, order="F")),
-        curvature.RecursiveInverse(first.dot),
+        DenseInverse(np.array(first, order="F")),
+        RecursiveInverse(first.dot),
     )
     for move, gradient in rng.normal(size=(4, 2, 6)):
         for form in forms:
@@ -119,6 +121,8 @@ def test_the_two_forms_of_bfgs_agree():
 
 def test_inverting_in_place():
     matrix = np.cov(np.random.default_rng(0).normal(size=(300, 900)))
-    assert_allclose(curvature.invert_curvature(matrix), np.linalg.inv(matrix), atol=1e-10)
+    assert_allclose(invert_in_place(np.array(matrix, order="F")), np.linalg.inv(matrix), atol=1e-10)
     indefinite = np.array([[1.0, 2], [2, 1]])
-    assert_allclose(curvature.invert_curvature(indefinite), np.linalg.inv([[2, 1], [1, 2]]))
+    assert_allclose(
+        invert_in_place(np.array(indefinite, order="F")), np.linalg.inv([[2, 1], [1, 2]])
+    )

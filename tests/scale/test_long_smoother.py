@@ -5,7 +5,7 @@ import pytest
 
 import smkem
 from smkem._likelihood.kalman import signals, toeplitz
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.filter import Filter
 from smkem.noise import Colored, Line
 
 

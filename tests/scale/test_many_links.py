@@ -77,7 +77,7 @@ def test_the_limits():
 def test_tests_and_intervals_need_no_matrix_and_the_rest_is_refused(fitted, monkeypatch, tmp_path):
     whole = fitted[0].granger_interval()
     monkeypatch.setattr("smkem._components.structure.MATRIX_COEFFICIENTS", 100)
-    for module in ("_estimation.curvature", "_inference.whiteness"):
+    for module in ("_estimation.ascent", "_inference.diagnostics"):
         monkeypatch.setattr(f"smkem.{module}.FACTORED_PARAMETERS", 0)
     results, expected = afresh(fitted[0]), fitted[1]
     table = results.granger()

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_lyapunov
 
 from smkem import NoisyVAR
-from smkem._estimation.moments import FURTHER_LAGS, solve_moments
-from smkem._likelihood.kalman.sweeps import accumulate
-from smkem._likelihood.stability import _by_winding
+from smkem._estimation.starts import FURTHER_LAGS, solve_moments
+from smkem._likelihood.kalman.filter import accumulate
+from smkem._likelihood.whittle import _by_winding
 
 
 def companion(coefs):

@@ -90,7 +90,7 @@ def test_the_signals_covariance_is_that_of_its_parameters(system, fit):
 def test_a_long_models_intervals_need_no_hessian_and_agree_with_it(system, fit, monkeypatch):
     results = fit(system().simulate(6000, rng=0), 4, noise=[])
     costly = results.granger_interval()
-    monkeypatch.setattr("smkem._estimation.objective.LARGE_MODEL_PARAMETERS", 10)
+    monkeypatch.setattr("smkem._components.structure.LARGE_MODEL_PARAMETERS", 10)
     cheap = results.model.fit().granger_interval()
     assert not cheap.equals(costly)
     np.testing.assert_allclose(cheap, costly, rtol=0.03, atol=1e-4)

@@ -11,10 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smkem._likelihood.kalman.batches import Batch, StoredBatch
-from smkem._likelihood.kalman.gains import Filter
-from smkem._likelihood.kalman.sweeps import Block, backward, forward
-from smkem._likelihood.kalman.windows import Windows, last_step_weights
+from smkem._likelihood.compression import Batch, StoredBatch, Windows
+from smkem._likelihood.kalman.filter import Block, Filter, backward, forward, last_step_weights
 from smkem._spectral import Blocks, stationary_cov
 from smkem._types import FloatArray
 

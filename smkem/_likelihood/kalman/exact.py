@@ -7,21 +7,22 @@ from functools import cached_property, partial
 import numpy as np
 
 from smkem._components.structure import Parameters, Structure
-from smkem._likelihood.information import Spectra, regular_inverse
-from smkem._likelihood.interface import Evaluation, block_toeplitz, held_intercepts
-from smkem._likelihood.kalman import estep
-from smkem._likelihood.kalman.batches import Batch, group_by_pattern, make_batches
-from smkem._likelihood.kalman.gains import Filter, InitialState
-from smkem._likelihood.kalman.windows import (
-    WINDOWS,
+from smkem._likelihood.compression import (
+    Batch,
     Windows,
     complete_segments,
-    needed_window,
+    group_by_pattern,
+    make_batches,
     remainders,
     window_scatter,
 )
-from smkem._likelihood.recording import Recording, Segment
+from smkem._likelihood.information import Spectra, regular_inverse
+from smkem._likelihood.interface import Evaluation
+from smkem._likelihood.kalman import estep
+from smkem._likelihood.kalman.filter import WINDOWS, Filter, InitialState, needed_window
+from smkem._likelihood.recording import TREND_TERMS, Recording, Segment
 from smkem._spectral import Blocks, companion, spectral_radius
+from smkem._spectral.var import block_toeplitz
 from smkem._types import FloatArray, IntArray
 
 # Below this many smoother steps the exact pass is as cheap as any window.
@@ -58,7 +59,8 @@ class ExactStatistics:
         score = parameters.structure.gradient(
             parameters.theta, expected.mean_score, expected.scores
         )
-        return Evaluation(parameters, self.weight * expected.loglike, self.weight * score, expected)
+        loglike, bounds = self.weight * expected.loglike, np.zeros((0, len(score)))
+        return Evaluation(parameters, loglike, loglike, self.weight * score, bounds, expected)
 
     def information(self, evaluation: Evaluation) -> FloatArray:
         """In Whittle's approximation, whose cost does not depend on the data."""
@@ -285,3 +287,17 @@ def _steps(groups: list[list[Segment]]) -> float:
         (group[0].stop - group[0].start) * (1 + min(len(group), 2 * group[0].stop) / 100)
         for group in groups
     )
+
+
+def held_intercepts(structure: Structure, recording: Recording) -> FloatArray:
+    """Beside trial effects an intercept is only their average, which least squares has found."""
+    held = np.full(structure.size, np.nan)
+    if recording.trial_effects and TREND_TERMS[recording.trend]:
+        held[: structure.mean_part.stop : structure.regressors] = 0
+    if structure.restriction is not None and TREND_TERMS[recording.trend]:
+        # Only the relations have a mean. A wandering series' own is wherever it happens to start.
+        first = len(structure.restriction.relations) * structure.regressors
+        held[first : structure.mean_part.stop : structure.regressors] = 0
+    if recording.calendar:  # such as a break that lies outside of this sample
+        held[np.flatnonzero(recording.redundant)] = 0
+    return held

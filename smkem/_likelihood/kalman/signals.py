@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from smkem._components.structure import Parameters
-from smkem._likelihood.kalman.batches import StreamedBatch, group_by_pattern, streamed
+from smkem._likelihood.compression import StreamedBatch, group_by_pattern, streamed
 from smkem._likelihood.kalman.exact import ExactLikelihood
-from smkem._likelihood.kalman.gains import Filter, InitialState
-from smkem._likelihood.kalman.sweeps import Block, backward, forward
+from smkem._likelihood.kalman.filter import Block, Filter, InitialState, backward, forward
 from smkem._likelihood.recording import Recording, Segment
 from smkem._types import FloatArray
 

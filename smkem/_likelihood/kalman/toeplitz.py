@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.filter import Filter
 from smkem._likelihood.recording import Recording
 from smkem._types import ComplexArray, FloatArray
 

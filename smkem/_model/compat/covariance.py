@@ -16,7 +16,6 @@ from smkem._constants import CYCLES_PER_BLOCK, MANY_TRIALS, TAPER_RISE
 from smkem._estimation.differences import jacobian
 from smkem._estimation.fit import Fit, invert_information
 from smkem._likelihood.information import adjoint
-from smkem._likelihood.interface import Evaluation
 from smkem._likelihood.kalman import signals
 from smkem._likelihood.whittle import SpectralLikelihood
 from smkem._selection.setup import Setup
@@ -56,7 +55,7 @@ def covariance(
         slopes[mapping.squared & (size < 0.05 * np.sqrt(ordered.diagonal()))] = np.nan
         result[both] = (ordered * np.outer(slopes, slopes))[both]
         return result
-    if setup.specification.is_filtered:
+    if setup.is_filtered:
         raise ValueError(
             f"Standard errors of the kind {cov_type!r} come from the exact likelihood, which "
             "cannot leave frequencies out. With a band, use fit() with cov_type='approx' or "
@@ -80,9 +79,9 @@ def _sandwich(setup: Setup, params: FloatArray, fitted: Fit, usual: FloatArray) 
         scores = score_obs(setup, params) * setup.map.slopes(fitted.theta)
         scores = scores[:, setup.map.inverse_positions]
         filling = setup.recording.distinct_share * scores.T @ scores
-    if fitted.problem.penalty is not None:
-        filling += np.diag(fitted.problem.penalty.curvature(fitted.theta))
-    return _around(filling, usual, fitted.problem.free & np.isfinite(usual.diagonal()))
+    if fitted.structure.penalty is not None:
+        filling += np.diag(fitted.structure.penalty.curvature(fitted.theta))
+    return _around(filling, usual, fitted.structure.free & np.isfinite(usual.diagonal()))
 
 
 def _clustered(setup: Setup, params: FloatArray, usual: FloatArray) -> FloatArray:
@@ -104,11 +103,10 @@ def _around(filling: FloatArray, usual: FloatArray, known: BoolArray) -> FloatAr
 def _of_theta(setup: Setup, fitted: Fit) -> FloatArray:
     """The spectral likelihood says nothing of the mean, which is independent of the rest."""
     cov, parameters, mean = fitted.covariance.copy(), fitted.parameters, setup.structure.mean_part
-    unseen = ~fitted.problem.free
+    unseen = ~fitted.structure.free
     cov[unseen, unseen] = np.nan
     if fitted.likelihood.name == "spectral" and mean.stop:
-        at = Evaluation(parameters, np.nan, fitted.theta, None)
-        information = setup.exact.statistics_for(parameters).information(at)
+        information = setup.exact.statistics_for(parameters).information(fitted.point)
         cov[mean, mean] = invert_information(information[mean, mean])
     return cov
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from smkem._components.structure import Parameters
 from smkem._likelihood.kalman import signals, toeplitz
-from smkem._likelihood.kalman.gains import Filter
+from smkem._likelihood.kalman.filter import Filter
 from smkem._parallel import one_blas_thread
 from smkem._selection.setup import Setup
 from smkem._types import FloatArray

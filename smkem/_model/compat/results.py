@@ -19,7 +19,7 @@ from smkem._checks import choice, probability, whole_number
 from smkem._model.answers import NormalityTests
 from smkem._model.compat import covariance
 from smkem._model.compat.covariance import COV_TYPES
-from smkem._model.compat.refusals import refusal
+from smkem._model.compat.model import refusal
 from smkem._model.solution import Solution
 from smkem._types import FloatArray
 

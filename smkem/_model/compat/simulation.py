@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from smkem._checks import whole_number
 from smkem._components.structure import Parameters
-from smkem._likelihood.kalman.gains import Filter, InitialState
+from smkem._likelihood.kalman.filter import Filter, InitialState
 from smkem._likelihood.kalman.signals import signal_design
 from smkem._likelihood.recording import Scaling
 from smkem._model import timeline
@@ -120,7 +120,7 @@ def _first_state(
     if size < kalman.states:
         first += kalman.initial_mean[:, None]
         first += cov_factor(kalman.initial_cov) @ rng.standard_normal(first.shape)
-        if setup.specification.trial_effects and is_start and setup.initial is None:
+        if setup.trial_effects and is_start and setup.initial is None:
             first[kalman.spans[-1]] = 0  # nothing but the trial's own mean is known of its effect
     if given is not None:
         first[:size] = (

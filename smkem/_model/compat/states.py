@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from smkem._components.structure import Parameters
-from smkem._likelihood.kalman.gains import Filter, InitialState
+from smkem._likelihood.kalman.filter import Filter, InitialState
 from smkem._likelihood.recording import Segment
 from smkem._likelihood.rows import RowTerms
 from smkem._model import timeline

@@ -1,23 +1,29 @@
-"""Gains and covariances from statsmodels' Kalman smoother.
+"""Gains from statsmodels' Kalman smoother, and the means of many trials pushed through them.
 
-They depend on the length and the pattern of gaps but not on the values, so the smoother runs once
-on zeros and serves every trial with that pattern. Its compiled classes are driven directly: the
-Python wrappers around them cost several times the run itself. Notation is Durbin and Koopman's.
+The gains depend on the length and the pattern of gaps but not on the values, so the smoother runs
+once on zeros and serves every trial with that pattern. Its compiled classes are driven directly:
+the Python wrappers cost several times the run itself. Notation is Durbin and Koopman's.
+
+A long batch is cut into blocks. The forward sweep keeps only the state at each block's start, and
+the backward sweep recomputes one block at a time from it.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother, tools
 
 from smkem._components.structure import Parameters
+from smkem._likelihood.compression import Batch
+from smkem._likelihood.recording import chunks
 from smkem._likelihood.rows import RowTerms
-from smkem._spectral.blocks import Blocks, block_diagonal
+from smkem._spectral.var import Blocks, block_diagonal
 from smkem._types import BoolArray, FloatArray
 
 # Mean and covariance of the state before a trial's first observation.
@@ -26,6 +32,12 @@ InitialState = tuple[FloatArray, FloatArray]
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _CACHED_ELEMENTS = 1 << 22
 _local = threading.local()
+WINDOWS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+# What may remain of the start after a window; it bounds the log-likelihood's relative error.
+_FORGOTTEN = 1e-10
+BLOCK_ELEMENTS = 1 << 19
+# Up to this much arithmetic for a step, the interpreter's loop would cost more than the step.
+_BANDED_WORK = 1000
 
 
 @dataclass(frozen=True)
@@ -56,7 +68,7 @@ class Filter:
         self, mean: FloatArray, parts: Sequence[Blocks], initial: InitialState | None = None
     ) -> None:
         self.mean, self.parts, self.starts_afresh = mean, parts, initial is None
-        ends = [0, *accumulate(len(part.transition) for part in parts)]
+        ends = np.cumsum([0, *(len(part.transition) for part in parts)]).tolist()
         self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.transition = block_diagonal([part.transition for part in parts])
         self.state_cov = block_diagonal([part.state_cov for part in parts])
@@ -217,3 +229,129 @@ def _smoother_for(*shape: Any) -> _Smoother:
             smoothers.clear()
         smoothers[shape] = _Smoother(*shape)
     return smoothers[shape]
+
+
+@dataclass(frozen=True)
+class Block:
+    """The filter's output for some rows of a batch, as (time, quantity, columns)."""
+
+    rows: slice
+    gains: Gains
+    missing: BoolArray | None
+    regressors: FloatArray
+    predicted: FloatArray  # a[t], with one more row for the time after the last
+    innovations: FloatArray  # v[t]; meaningless where missing
+    scaled: FloatArray  # F[t]^-1 v[t]; zero where missing
+
+
+def accumulate(carry: FloatArray, values: FloatArray) -> None:
+    """In place, ``values[t + 1] += carry[t] @ values[t]``."""
+    length, states, columns = values.shape
+    if 0 < states**2 * (columns + 2) <= _BANDED_WORK:
+        # The recursion solves a triangular system of two block diagonals, in LAPACK's band form.
+        band = np.zeros((length, 2 * states**2))
+        blocks = band[:-1, states:].reshape(length - 1, states, 2 * states - 1)[:, :, :states]
+        np.negative(carry.transpose(0, 2, 1), out=blocks)
+        solved, _ = lapack.dtbtrs(
+            band.reshape(-1, 2 * states).T, values.reshape(-1, columns), uplo="L", diag="U"
+        )
+        values[:] = solved.reshape(values.shape)
+        return
+    previous = values[0]
+    for matrix, current in zip(carry, values[1:], strict=True):
+        current += matrix.dot(previous)
+        previous = current
+
+
+def _bounds(kalman: Filter, batch: Batch) -> list[tuple[int, int]]:
+    size = BLOCK_ELEMENTS // (kalman.states * max(kalman.states, batch.columns))
+    return list(chunks(0, batch.length, max(size, 32)))
+
+
+def _filter(
+    kalman: Filter,
+    batch: Batch,
+    bounds: tuple[int, int],
+    first_mean: FloatArray,
+    first_cov: FloatArray | None,
+    last_weight_cov: FloatArray | None = None,
+) -> Block:
+    channels = kalman.channels
+    values, missing = batch.read(*bounds)
+    gains = kalman.gains(len(values), missing, first_cov, last_weight_cov, batch.terms(*bounds))
+    regressors, centred = values[:, channels:], values[:, :channels]
+    if regressors.shape[1] == 1:  # a product over one term is far faster by broadcasting
+        centred = centred - kalman.mean * regressors
+    elif regressors.shape[1]:
+        centred = centred - kalman.mean @ regressors
+    predicted = np.empty((len(values) + 1, kalman.states, batch.columns))
+    predicted[0] = first_mean
+    np.matmul(gains.gain, centred, out=predicted[1:])
+    accumulate(gains.carry, predicted)
+    innovations = centred - kalman.observe(predicted[:-1], gains)
+    scaled = gains.precision @ innovations
+    return Block(slice(*bounds), gains, missing, regressors, predicted, innovations, scaled)
+
+
+def forward(kalman: Filter, batch: Batch) -> Iterator[Block]:
+    """Filtered blocks, first to last."""
+    mean, cov = kalman.initial_mean[:, None], None
+    for bounds in _bounds(kalman, batch):
+        block = _filter(kalman, batch, bounds, mean, cov)
+        mean, cov = block.predicted[-1], block.gains.predicted_cov[-1]
+        yield block
+
+
+def backward(kalman: Filter, batch: Batch) -> Iterator[tuple[Block, FloatArray]]:
+    """Blocks, last to first, each with its smoothing weights ``r[t - 1]`` and the last ``r``."""
+    all_bounds = _bounds(kalman, batch)
+    starts: list[tuple[FloatArray, FloatArray | None]] = [(kalman.initial_mean[:, None], None)]
+    for _, block in zip(all_bounds[:-1], forward(kalman, batch), strict=False):
+        starts.append((block.predicted[-1].copy(), block.gains.predicted_cov[-1].copy()))
+    last_weight, last_weight_cov = np.zeros((kalman.states, 1)), None
+    for bounds, (mean, cov) in zip(all_bounds[::-1], starts[::-1], strict=True):
+        block = _filter(kalman, batch, bounds, mean, cov, last_weight_cov)
+        weights = np.zeros_like(block.predicted)
+        if kalman.is_plain:
+            weights[:-1, : kalman.channels] = block.scaled
+        else:
+            np.matmul(block.gains.design.swapaxes(-1, -2), block.scaled, out=weights[:-1])
+        weights[-1] = last_weight
+        accumulate(block.gains.carry[::-1].transpose(0, 2, 1), weights[::-1])
+        last_weight, last_weight_cov = weights[0], block.gains.weight_cov[0]
+        yield block, weights
+
+
+def needed_window(kalman: Filter) -> int | None:
+    """The shortest window after which the filter has forgotten its start, if any is enough."""
+    length = 64
+    while True:
+        carry = kalman.gains(length).carry[-1]
+        window = next(
+            (w for w in WINDOWS if np.abs(np.linalg.matrix_power(carry, w)).max() < _FORGOTTEN),
+            None,
+        )
+        # The gain itself has converged only if it was taken from a long enough run.
+        if window is None or window <= length:
+            return window
+        length = window
+
+
+def last_step_weights(kalman: Filter, past: int) -> tuple[FloatArray, FloatArray]:
+    """Linear maps from a window to its last innovation, and to the filtered state before it."""
+    channels, states = kalman.channels, kalman.states
+    gains = kalman.gains(past + 1)
+    centring = np.hstack([np.eye(channels), -kalman.mean])
+    # reach[j] is the transposed product of carries from just after time j to time past - 1.
+    reach = np.zeros((past - 1, states, states))
+    reach[-1] = np.eye(states)
+    accumulate(gains.carry[past - 2 : 0 : -1].transpose(0, 2, 1), reach[::-1])
+    predicted = np.zeros((states, past + 1, channels))
+    predicted[:, : past - 1] = (reach.transpose(0, 2, 1) @ gains.gain[: past - 1]).swapaxes(0, 1)
+    innovation = -np.tensordot(kalman.design, predicted, 1)
+    innovation[:, past - 1] += np.eye(channels)
+    update = gains.predicted_cov[past - 1] @ kalman.design.T @ gains.precision[past - 1]
+    filtered = predicted + (update @ innovation.reshape(channels, -1)).reshape(predicted.shape)
+    last = -np.tensordot(kalman.design @ kalman.transition, filtered, 1)
+    last[:, past] += np.eye(channels)
+    return (last @ centring).reshape(channels, -1), (filtered @ centring).reshape(states, -1)
