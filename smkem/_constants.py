@@ -26,6 +26,10 @@ FAULT_LEVEL = 0.001
 """Strictest, for outliers, unequal trial means and the faults that a fit warns of. Every fit is
 screened for many of them, and sound data should pass all."""
 
+CLEAR_Z = 4.0
+"""The standard errors by which a rhythm stands out in any bin, or two channels count as mixed."""
+
+
 # Priors, on channels of unit variance
 
 DEFAULT_MAX_NOISE = 0.9
@@ -75,15 +79,11 @@ CORNERS = (0.03, 0.14, 0.48)
 SLOW_CORNER = 0.006
 """A further corner for slow drifts, which only long trials show."""
 
-LONG_CYCLES = 250
-"""A trial that holds this many of the band's fastest cycles gets the slow corner."""
 
 RHYTHM_WIDTHS = (0.005, 0.01, 0.02)
 """The bandwidths at which rhythms are looked for, as shares of the band. Smooth noise and the VAR
 take broader ones."""
 
-RHYTHM_Z = 4.0
-"""The standard errors by which a rhythm stands out. Chance seldom reaches that in any bin."""
 
 LINE_WIDTH = 1e-4
 """A line's width in cycles per observation: its phase holds for some three thousand points."""
@@ -106,14 +106,12 @@ grows so, and beyond this it would set the noise whatever the data say."""
 ROWS_PER_LAG = 2.5
 """The fewest rows of a trial for each lag, so that most of its rows have a full past."""
 
-ORDER_PATIENCE = 4
-"""A scan of the noisy model ends after this many lags that do not lower its AIC."""
 
 # Trends, breaks and panels
 
 SCREENING_LAGS = 8
 """The lags that a check looks at, which is two years of quarterly data: in Johansen's test, in the
-response to spikes, and beyond the order in the residuals."""
+VAR that finds outliers and fills gaps, and beyond an order in the residuals and in a scan."""
 
 BREAK_TRIM = 0.1
 """The share of the sample at each end and between breaks, as in Bai and Perron (2003)."""
@@ -127,17 +125,13 @@ SHIFT_PER_GIVEN_BREAK = {False: 0.5, True: 0.8}
 simulated 5% point goes from -2.86 to about -3.4, and with a trend from -3.41 to about -4.25."""
 
 MOST_SEASONS = 60
-"""A longer season is fitted by harmonics, since a mean for each row of it is too many."""
+"""A longer season is fitted by harmonics, of which as many terms are tried."""
 
-MOST_HARMONICS = 24
-"""The harmonics that are tried: those of a week of hours include three of the day."""
 
 MANY_TRIALS = 10
 """With this many trials, or blocks of time, a distribution can come from their number: that of the
 tests whatever the roots, and that of a robust covariance, which is refused with fewer."""
 
-FEWEST_UNIT_ROOT_ROWS = 20
-"""A shorter series gives a unit-root test no power, and is not tested."""
 
 MOST_UNIT_ROOT_ROWS = 2000
 """A unit root survives thinning, so a longer series is read at every few rows."""
@@ -149,10 +143,9 @@ WANDERING_SHARE = 0.2
 """Among many short stationary series a few fail to reject a unit root by chance, so fewer than this
 share do not make a system integrated."""
 
-LEAST_UNIT_DF = 5
-"""With fewer degrees of freedom a unit's F statistic has no variance, so the unit is left out."""
 
 # Outliers and a moving variance
+
 
 OUTLIER_MARGIN = 1.15
 """The threshold for outliers is raised by this factor, since the local scale is an estimate."""
@@ -160,25 +153,20 @@ OUTLIER_MARGIN = 1.15
 OUTLIER_SCALE_ROWS = 61
 """The rows that give the local scale: enough that a few outliers do not set it."""
 
-LONGEST_BURST = 24
-"""The most rows of one cluster that are tried as spikes, each at the cost of a solve."""
 
 HUGE_SHOCK_SHARE = 0.1
 """A shock with this share of all the squared errors would decide the tests alone, and is masked."""
 
-VOLATILITY_GAIN = 20.0
-"""What a moving variance must add to twice the cross-validated log-likelihood."""
+VOLATILITY_GAIN = 0.005
+"""What a moving variance must add to twice the cross-validated log-likelihood for each value, so
+that a long recording is not rescaled for a trifle. In all it must add `AIC_MARGIN`."""
 
-VOLATILITY_GAIN_EACH = 0.005
-"""The same for each value, so that a long recording is not rescaled for a trifle."""
-
-VOLATILITY_PRIOR_ROWS = 0.5
-"""The typical level counts as this many rows, so that no segment is judged by one row alone."""
 
 # Filters and lines
 
+
 SCREENING_ROWS = 500
-"""Fewer rows do not show a moving variance, a filter or a line."""
+"""Fewer rows show no moving variance, filter or slow drift, and no line by its width."""
 
 DETAILED_LENGTH = 32
 """In shorter segments a resonance looks like a filter's edge, or like a line."""
@@ -192,6 +180,7 @@ HIGH_PASS_DEPTH = 4.0
 NOTCH_DEPTH = 2.0
 """The least depth of a notch, which is narrower still."""
 
+
 PEAK_HEIGHT = 6.0
 """A rhythm stands this many decibels above both its sides. A band that is found never omits one."""
 
@@ -201,20 +190,14 @@ STEEPEST_SIGNAL = 24.0
 FILTER_HEADROOM = 20.0
 """A low-pass is flat where the line along its slope lies this many decibels above the spectrum."""
 
-HIGHEST_HIGH_PASS = 0.2
-"""In cycles per observation. A spectrum that rises beyond this is taken for the signal's own."""
 
-LOW_EDGE_FACTOR = 1.6
-"""A band that is given is warned of if the spectrum shows a lower edge at this multiple of it."""
+EDGE_FACTOR = 1.4
+"""A band that is given is warned of if the spectrum shows an edge inside it by this factor."""
 
-HIGH_EDGE_FACTOR = 0.8
-"""The same for the upper edge."""
 
-DRIFT_FREQUENCY = 0.016
+DRIFT_FREQUENCY = 0.03
 """A high-pass filter whose edge is below this share of the band only removes drifts."""
 
-SLOW_FREQUENCY = 0.05
-"""The share of the band in which such a filter is looked for."""
 
 MAINS = (50, 60)
 """In hertz. A narrow peak elsewhere is a line only if its phase holds throughout."""
@@ -231,32 +214,23 @@ MOST_LINES = 12
 KEPT_PHASE = 0.55
 """A sharp resonance is a narrow peak too, but loses its phase. A line keeps this much of it."""
 
-RESOLVING_LENGTH = 512
-"""Segments of this many rows tell a line from a resonance by its width."""
-
 STRONG_LINE = 10
 """A line this many times as high as the spectrum around it has its sidebands measured."""
 
-UNMISTAKABLE_LINE = 25
-"""A peak this many times as high may be a line even in segments that do not resolve it."""
 
 # The spectral likelihood
 
 LONGEST_FILLED = 3
 """A longer run of incomplete rows ends a segment, and a shorter one is interpolated."""
 
-MOST_FILLED = 0.25
-"""With a larger share of interpolated values the periodogram is not used."""
 
 COVERED_SHARE = 0.7
-"""The periodogram stands in for the data unasked only if its segments hold this share of the
-rows."""
+"""The least share of a periodogram's values that are not interpolated; and, if it is to stand in
+for the data unasked, of the rows that its segments hold."""
 
 FILLED_UNASKED = 0.1
-"""It does so only if at most this share of their values is interpolated."""
+"""It does so unasked only if at most this share of its values is interpolated."""
 
-INTERPOLATION_LAGS = 6
-"""The most lags of the VAR that interpolates gaps, which needs as many rows on each side."""
 
 SHORTEST_SEGMENT = 12
 """A segment of fewer rows has too few frequencies to use."""
@@ -293,29 +267,23 @@ MANY_STATES = 60
 """The smoother's work grows with the cube of its states, so a longer model that was chosen stays on
 the spectral likelihood."""
 
-LONG_TRIAL = 256
-"""Trial effects are never forgotten, so the exact likelihood is slow on trials of more rows."""
+MANY_STEPS = 256
+"""So does a model whose data need more steps of the smoother, since they cannot be compressed: a
+whole trial with trial effects, and a window of 64 rows for each masked spike."""
 
-MANY_GAPS = 5
-"""Each masked spike costs the exact likelihood a pass of the smoother; this many make it slow."""
 
 LARGE_MODEL_PARAMETERS = 250
 """A model with more parameters is large: it gets fewer starts and rougher ascents, and its standard
 errors come from the Fisher information, since a Hessian costs two scores for each parameter."""
 
-FACTORED_PARAMETERS = 800
-"""Beyond this many, steps come from conjugate gradients, and no matrix is formed unasked."""
-
-MATRIX_PARAMETERS = 6500
-"""With more coefficients the information is too slow to form, so a fit needs the spectral
-likelihood, on which it forms none. The estimate is then tried at the plain VAR's order alone."""
 
 MATRIX_COEFFICIENTS = 13_000
-"""With more coefficients a covariance of all parameters takes gigabytes, and is refused."""
+"""With more coefficients a matrix over all parameters takes gigabytes, and is refused. A fit then
+needs the spectral likelihood, and the estimate is tried at the plain VAR's order alone."""
 
 NEIGHBOURHOOD = 6
 """The most channels in which a link is tested: its own two, and the four strongest other causes. Of
-more channels the exact likelihood is slow too, and the spectral one is preferred."""
+more channels the exact likelihood is slow too, and so are the score tests for coloured noise."""
 
 FEW_CHANNELS = 4
 """Up to this many channels, searches that refit the model for each link or channel run unasked."""
@@ -328,8 +296,6 @@ AIC_MARGIN = 10.0
 MADE_UP_SIZE = 0.75
 """A link that keeps more of the plain VAR's size than this is not said to be made up."""
 
-MIXING_Z = 4.0
-"""Channels count as mixed if their innovations' correlation is this many standard errors."""
 
 MIXING_SINES = (3, 8, 20)
 """The sizes of the bases in which a lagged relation is sought, from smooth to detailed."""
@@ -358,9 +324,6 @@ rate."""
 
 SCREENED_VALUES = 60_000
 """A fault that so many values do not show is no reason to read the rest."""
-
-MOST_CHANNELS_FOR_SCORES = 8
-"""With more channels the score tests for coloured and shared noise are slow, and are left out."""
 
 
 def table() -> pd.DataFrame:

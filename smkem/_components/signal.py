@@ -6,7 +6,7 @@ Its part of the weak penalty, on channels scaled to unit variance, is
 
 Where noise and signal are hard to tell apart, the likelihood has a flat ridge that ends at a
 singular Sigma, and Granger causality collapses there. The penalty keeps the estimate off that end.
-A cautious prior on the noise pushes toward it, so ``b`` is then larger.
+A prior that leans to more noise pushes toward it, so ``b`` is then larger.
 A smooth channel's lags are nearly alike, so its links need large coefficients of either sign. Its
 weight ``w`` is therefore the variance of its changes, if that is less than one.
 """
@@ -173,7 +173,7 @@ class Signal(Component):
     diagonal: bool = False
     integrated: int = 0
     steps: tuple[float, ...] = ()  # the variance of each series' changes; by default one
-    cautious: bool = False
+    beside_strong_noise: bool = False  # whether the noise's prior leans to more of it
     keeps_ridge: bool = False  # without noise too, as on a band, beyond which nothing else holds it
     fades: bool = True  # whether its prior does, with the bound on the noise
     shrinkage: float = 0.0  # further precision between channels, if the rows are too few for them
@@ -254,7 +254,7 @@ class Signal(Component):
             for column, precision in enumerate(self._ridge[row].tolist())
         ]
         # Both log-determinants are sums of log pivots; `joint_penalty` has the rest.
-        barrier = 2 * (SIGMA_WEIGHT[self.cautious] + CORRELATION_WEIGHT)
+        barrier = 2 * (SIGMA_WEIGHT[self.beside_strong_noise] + CORRELATION_WEIGHT)
         return coefs + self.cholesky.parameters(names, scale, "sigma2", "", barrier)
 
     def blocks(self, values: FloatArray) -> Blocks:

@@ -21,8 +21,8 @@ from smkem._constants import (
     COLORED_WEIGHT,
     CORNERS,
     LOADING_PRECISION,
-    LONG_CYCLES,
     NOISE_WEIGHT,
+    SCREENING_ROWS,
     SLOW_CORNER,
     STEP_PRECISION,
 )
@@ -247,7 +247,7 @@ def resolved_corners(corners: Sequence[float] | None, context: Context) -> tuple
     """The given corners, checked, or some that are spread over the band; in the units of fs."""
     if corners is None:
         low, high = context.band
-        is_long = low < SLOW_CORNER * high and context.length * high >= LONG_CYCLES
+        is_long = low < SLOW_CORNER * high and context.length * 2 * high >= SCREENING_ROWS
         shares = (SLOW_CORNER, *CORNERS) if is_long else CORNERS
         return tuple(context.fs * (low + share * (high - low)) for share in shares)
     values = np.atleast_1d(np.asarray(corners, dtype=float))

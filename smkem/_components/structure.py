@@ -73,7 +73,7 @@ class Structure:
         estimated = [part for part, _, _ in self.noise_parts if not part.lines]
         kept = tuple(other for other in self.others if other not in estimated)
         # By way of the model without noise, so that no constraint on the noise is carried over.
-        bare = self.with_parts(signal=replace(self.signal, cautious=False), others=kept)
+        bare = self.with_parts(signal=replace(self.signal, beside_strong_noise=False), others=kept)
         return bare.with_parts(others=(*components, *kept))
 
     def of_channels(self, channels: IntArray) -> "Structure":

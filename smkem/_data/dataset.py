@@ -45,6 +45,8 @@ from smkem._data.times import (
 from smkem._data.variances import constant_variances, row_variances
 from smkem._types import Channels, FloatArray, IntArray
 
+VARIANCES_NEEDED = "The model's noise_variance differs by row, so pass it for the new data too."
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -304,7 +306,7 @@ class Dataset:
         self._check_exog_given(exog, "the new data too")
         if (variances is None) != (self.noise_variance is None):
             raise ValueError(
-                "The model's noise_variance differs by row, so pass it for the new data too."
+                VARIANCES_NEEDED
                 if variances is None
                 else "noise_variance is for models in which it differs by row. Leave it out."
             )

@@ -11,11 +11,10 @@ from itertools import islice
 import numpy as np
 
 from smkem._components.structure import Structure
-from smkem._constants import FACTORED_PARAMETERS
 from smkem._estimation.em import em_steps
 from smkem._estimation.fit import Fit
-from smkem._estimation.implicit import ImplicitCurvature, RecursiveInverse
-from smkem._estimation.objective import DenseCurvature, DenseInverse, Objective, seen_by
+from smkem._estimation.implicit import ImplicitCurvature
+from smkem._estimation.objective import DenseCurvature, Inverse, Objective, seen_by
 from smkem._estimation.optimizers import by_optimizer
 from smkem._estimation.starts import Starts, admissible
 from smkem._likelihood.interface import Evaluation, Likelihood
@@ -32,8 +31,10 @@ _FAR_GAIN = 3.0
 _NEGLIGIBLE_GAIN = 1e-4
 # Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
 _SCORING_GAIN = 0.05
-# In a large model a curvature costs many evaluations, so BFGS takes over sooner.
-_MOST_SCORING_STEPS, _MOST_LARGE_SCORING_STEPS = 40, 20
+# A curvature costs many evaluations, so it does after so many steps too.
+_MOST_SCORING_STEPS = 20
+# Beyond this many parameters the same steps come quicker from conjugate gradients.
+_FACTORED_PARAMETERS = 800
 # Starts are compared after a rough ascent; only the best is finished.
 _ROUGH_TOLERANCE = 1e-3
 _SAME_OPTIMUM = 0.05
@@ -159,7 +160,7 @@ def _steps(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
     # EM has brought a white model on the exact likelihood near enough for BFGS.
     if fit.inverse is None and not (fit.objective.suits_em and structure.is_white):
         fit = yield from _by_scoring(fit, max(tolerance, _SCORING_GAIN), slack)
-        is_rough = slack(fit.value) > _SCORING_GAIN and structure.is_small
+        is_rough = slack(fit.value) > _SCORING_GAIN
         # Damping hides what is left to gain, as it does beside a tight bound.
         if is_rough and fit.inverse and _gain(fit, fit.inverse) < 10 * slack(fit.value):
             yield replace(fit, converged=True)
@@ -170,7 +171,7 @@ def _steps(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
 def _by_scoring(fit: Fit, tolerance: float, slack: Slack) -> Generator[Fit, None, Fit]:
     """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
     objective, free, damping = fit.objective, fit.structure.free, 0.0
-    for _ in range(_MOST_SCORING_STEPS if fit.structure.is_small else _MOST_LARGE_SCORING_STEPS):
+    for _ in range(_MOST_SCORING_STEPS):
         gradient, curvature = fit.point.gradient[free], _curvature(objective, fit.point)
         for attempt in range(30):
             step, failed = curvature.solve(gradient, damping)
@@ -196,14 +197,13 @@ def _by_scoring(fit: Fit, tolerance: float, slack: Slack) -> Generator[Fit, None
 
 def _by_bfgs(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
     """The gain that it predicts is in units of log-likelihood, so no scaling changes the end."""
-    objective, free, is_small = fit.objective, fit.structure.free, fit.structure.is_small
+    objective, free = fit.objective, fit.structure.free
     # Rounding error in the objective hides any smaller gain.
     resolution = 2e-15 * (abs(fit.value) + objective.sufficient.nobs)
     # Steps between renewals of the curvature, which cost more as the model grows.
     patience = 2 + min(len(free) // 30, 13)
-    age, inverse = 1, fit.inverse
-    if not (is_small or fit.earlier):
-        age = -2 * patience  # an inverse that was handed over is cheaper than a new one
+    # An inverse that was handed over at the start is cheaper than a new one.
+    age, inverse = 1 if fit.earlier else -2 * patience, fit.inverse
     while True:
         is_new = inverse is None
         if inverse is None:
@@ -211,9 +211,7 @@ def _by_bfgs(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
         gradient = fit.point.gradient[free]
         direction = inverse.times(gradient)
         gain = float(gradient @ direction) / 2
-        # Along a bent ridge the prediction is too low, as the last step's own gain then shows.
-        recent = 0.0 if is_small or not fit.earlier else (fit.value - fit.earlier[-1]) / 3
-        if gain >= 0 and max(gain, recent) < max(tolerance, resolution, slack(fit.value)):
+        if 0 <= gain < max(tolerance, resolution, slack(fit.value)):
             yield replace(fit, converged=True, left=gain, inverse=inverse)
             return
         following, step = _line_search(fit, direction, gain, resolution)
@@ -224,7 +222,7 @@ def _by_bfgs(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
             inverse.update(step * direction, gradient, following.gradient[free])
             yield (fit := fit.after(following, inverse=inverse))
             age += 1
-        is_stale = (gain > _FAR_GAIN or not is_small) and age >= patience
+        is_stale = gain > _FAR_GAIN and age >= patience
         if following is None or is_stale or age >= 100 + 5 * len(gradient):
             inverse = None
 
@@ -254,12 +252,12 @@ def _curvature(objective: Objective, point: Evaluation) -> DenseCurvature | Impl
     structure, free = objective.structure, objective.structure.free
     # For the implicit form no variance may end at zero.
     is_interior = structure.penalty or not free[structure.noise_part].any()
-    if point.spectra is not None and is_interior and free.sum() > FACTORED_PARAMETERS:
+    if point.spectra is not None and is_interior and free.sum() > _FACTORED_PARAMETERS:
         return ImplicitCurvature(objective, point)
     return DenseCurvature(objective.curvature(point)[free][:, free])
 
 
-def _gain(fit: Fit, inverse: DenseInverse | RecursiveInverse) -> float:
+def _gain(fit: Fit, inverse: Inverse) -> float:
     """What one Newton step is predicted to add."""
     gradient = fit.point.gradient[fit.structure.free]
     return float(gradient @ inverse.times(gradient) / 2)

@@ -7,8 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from smkem._components.structure import Parameters, Structure
-from smkem._estimation.implicit import RecursiveInverse
-from smkem._estimation.objective import DenseInverse, Objective, invert_in_place
+from smkem._estimation.objective import Inverse, Objective, invert_in_place
 from smkem._likelihood.interface import Evaluation, Likelihood
 from smkem._parallel import one_blas_thread
 from smkem._types import FloatArray
@@ -27,7 +26,7 @@ class Fit:
     em_steps: int = 0
     converged: bool = False
     starts: int = 1
-    inverse: DenseInverse | RecursiveInverse | None = None  # BFGS's, while an ascent may go on
+    inverse: Inverse | None = None  # BFGS's, while an ascent may go on
     left: float = 0.0  # the gain that was predicted when it converged
 
     @classmethod

@@ -5,20 +5,15 @@ takes a few products of ``k`` by ``k`` matrices for each frequency. Conjugate gr
 more. Without noise it would be a Kronecker product, and that is their preconditioner.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from smkem._components.signal import delays
-from smkem._estimation.objective import Objective
+from smkem._estimation.objective import Inverse, Objective, Solver, on_free
 from smkem._likelihood.information import adjoint, regular_inverse
 from smkem._likelihood.interface import Evaluation
 from smkem._likelihood.whittle import SpectralStatistics
 from smkem._spectral.var import block_toeplitz
 from smkem._types import BoolArray, FloatArray
-
-Solver = Callable[[FloatArray], FloatArray]
 
 _MOST_STEPS, _MOST_HELD = 200, 128
 # Of the residual's squared length under the preconditioner, beside that of the right-hand side.
@@ -72,8 +67,8 @@ class ImplicitCurvature:
         step = on_free(self._solver(damping), self.free)(gradient)
         return step, not np.isfinite(step).all()
 
-    def inverse(self) -> "RecursiveInverse":
-        return RecursiveInverse(on_free(self._solver(0.0), self.free))
+    def inverse(self) -> Inverse:
+        return Inverse(on_free(self._solver(0.0), self.free))
 
     def _solver(self, damping: float) -> Solver:
         free, precondition = self.free, self._preconditioner(self.free, damping)
@@ -123,36 +118,3 @@ def _conjugate_gradients(times: Solver, precondition: Solver, residual: FloatArr
         previous, size = size, residual @ preconditioned
         direction = preconditioned + size / previous * direction
     return step
-
-
-def on_free(solve: Solver, free: BoolArray) -> Solver:
-    """From one whose vectors cover all of ``theta``."""
-
-    def times(gradient: FloatArray) -> FloatArray:
-        whole = np.zeros(len(free))
-        whole[free] = gradient
-        return solve(whole)[free]
-
-    return times
-
-
-@dataclass
-class RecursiveInverse:
-    """BFGS's inverse from a list of the moves (Nocedal 1980), so ``first`` is never copied."""
-
-    first: Solver
-    moves: list[tuple[FloatArray, FloatArray, float]] = field(default_factory=list)
-
-    def times(self, gradient: FloatArray) -> FloatArray:
-        shares = []
-        for move, change, bend in reversed(self.moves):
-            shares.append(move @ gradient / bend)
-            gradient = gradient - shares[-1] * change
-        direction = self.first(gradient)
-        for (move, change, bend), share in zip(self.moves, reversed(shares), strict=True):
-            direction = direction + (share - change @ direction / bend) * move
-        return direction
-
-    def update(self, move: FloatArray, before: FloatArray, after: FloatArray) -> None:
-        change = before - after if move @ before > move @ after else before / 3
-        self.moves.append((move, change, float(move @ change)))

@@ -3,7 +3,8 @@
 A bound on the share of noise is a steep quadratic that begins just below the bound.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import linalg
@@ -14,11 +15,14 @@ from smkem._estimation.differences import jacobian
 from smkem._likelihood.interface import Evaluation, Likelihood, SufficientStatistics
 from smkem._likelihood.kalman.exact import ExactStatistics
 from smkem._likelihood.recording import chunks
-from smkem._types import FloatArray
+from smkem._types import BoolArray, FloatArray
 
 # The log-likelihood's slope in the log of a variance is at most half of the observations. So with
 # this curvature for each observation, a share ends within 2% of where the quadratic begins.
 _BOUND_CURVATURE, BOUND_ONSET = 25.0, 0.98
+
+
+Solver = Callable[[FloatArray], FloatArray]
 
 
 def seen_by(structure: Structure, likelihood: Likelihood) -> Structure:
@@ -35,7 +39,6 @@ class Objective:
     structure: Structure
     likelihood: Likelihood
     sufficient: SufficientStatistics
-    origin: Evaluation | None = None  # whose slope is taken out, which makes it stationary
 
     @classmethod
     def near(cls, structure: Structure, likelihood: Likelihood, *thetas: FloatArray) -> "Objective":
@@ -61,12 +64,6 @@ class Objective:
         value += point.loglike - float(excess @ excess) / 2
         if structure.restriction is not None:
             total = total @ structure.restriction.jacobian(at.theta)
-        if self.origin is not None:
-            slope, move = (
-                self.origin.gradient * structure.free,
-                at.theta - self.origin.parameters.theta,
-            )
-            value, total = value - float(slope @ move), total - slope
         if not np.isfinite(value + total.sum()):
             return None
         bounds = np.vstack([bounds, point.bounds])
@@ -142,25 +139,40 @@ class Objective:
 
 
 @dataclass
-class DenseInverse:
-    """BFGS's estimate of the inverse of the negative Hessian, over the free parameters."""
+class Inverse:
+    """BFGS's estimate of the inverse of the negative Hessian, over the free parameters.
 
-    matrix: FloatArray  # in Fortran order; only its upper triangle is kept
+    It is ``first`` with a list of the moves since (Nocedal 1980), so no matrix is ever updated.
+    """
+
+    first: Solver
+    moves: list[tuple[FloatArray, FloatArray, float]] = field(default_factory=list)
 
     def times(self, gradient: FloatArray) -> FloatArray:
-        return np.asarray(blas.dsymv(1.0, self.matrix, gradient))
+        shares = []
+        for move, change, bend in reversed(self.moves):
+            shares.append(move @ gradient / bend)
+            gradient = gradient - shares[-1] * change
+        direction = self.first(gradient)
+        for (move, change, bend), share in zip(self.moves, reversed(shares), strict=True):
+            direction = direction + (share - change @ direction / bend) * move
+        return direction
 
     def update(self, move: FloatArray, before: FloatArray, after: FloatArray) -> None:
-        """Learn from the gradients at both ends of a move."""
-        slope_change = before - after
-        bend = move @ slope_change
-        if bend <= 0:
-            # The objective is convex along the move, so the next one should be longer.
-            self.matrix = blas.dsyr(2 / (move @ before), move, a=self.matrix, overwrite_a=True)
-            return
-        image = self.times(slope_change)
-        other = (0.5 * (1 + slope_change @ image / bend) * move - image) / bend
-        self.matrix = blas.dsyr2(1.0, move, other, a=self.matrix, overwrite_a=True)
+        """Where the objective is convex along a move, the next one should be longer."""
+        change = before - after if move @ before > move @ after else before / 3
+        self.moves.append((move, change, float(move @ change)))
+
+
+def on_free(solve: Solver, free: BoolArray) -> Solver:
+    """From one whose vectors cover all of ``theta``."""
+
+    def times(gradient: FloatArray) -> FloatArray:
+        whole = np.zeros(len(free))
+        whole[free] = gradient
+        return solve(whole)[free]
+
+    return times
 
 
 @dataclass(frozen=True)
@@ -174,8 +186,8 @@ class DenseCurvature:
         _, step, failed = linalg.lapack.dposv(damped, gradient, overwrite_a=True)
         return step, bool(failed)
 
-    def inverse(self) -> DenseInverse:
-        return DenseInverse(invert_in_place(np.array(self.matrix, order="F")))
+    def inverse(self) -> Inverse:
+        return Inverse(invert_in_place(np.array(self.matrix, order="F")).dot)
 
 
 def invert_in_place(matrix: FloatArray) -> FloatArray:

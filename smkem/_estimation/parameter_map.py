@@ -12,8 +12,8 @@ from smkem._likelihood.kalman.estep import Expectations
 from smkem._likelihood.recording import Scaling
 from smkem._types import BoolArray, FloatArray
 
-# A variance's score is its root's over twice the root, so a root of zero is moved to here.
-_SMALLEST_ROOT = 1e-7
+# A variance's score is its standard deviation's over twice that, so zero is moved to here.
+_SMALLEST_DEVIATION = 1e-7
 
 
 class _Transform(NamedTuple):
@@ -135,8 +135,8 @@ class ParameterMap:
 
     def off_zero(self, theta: FloatArray) -> FloatArray:
         """``theta`` at which `score` can be taken: it changes no variance by more than 1e-14."""
-        is_small = self.squared[self.inverse_positions] & (np.abs(theta) < _SMALLEST_ROOT)
-        return np.where(is_small, _SMALLEST_ROOT, theta)
+        is_small = self.squared[self.inverse_positions] & (np.abs(theta) < _SMALLEST_DEVIATION)
+        return np.where(is_small, _SMALLEST_DEVIATION, theta)
 
     def score(self, theta: FloatArray, expected: Expectations) -> FloatArray:
         """The score of the user's parameters, which exists at a variance of zero too."""

@@ -356,7 +356,7 @@ def _with_gaps(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _note_missing_codes(frame: pd.DataFrame, notes: list[str]) -> None:
-    """Evaluation out a -999 far below the other values, which would dominate the fit."""
+    """Point out a -999 far below the other values, which would dominate the fit."""
     for name, column in frame.items():
         low = column.min()
         if low in (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999):

@@ -12,9 +12,9 @@ from smkem._components.signal import by_lag, var_blocks
 from smkem._components.structure import Parameters
 from smkem._components.white import White
 from smkem._constants import (
-    FACTORED_PARAMETERS,
     FINDING_LEVEL,
     NEARLY_SINGULAR,
+    NEIGHBOURHOOD,
     OUTLIER_SHARE,
     SCREENING_LAGS,
     WEAK_IDENTIFICATION,
@@ -108,12 +108,12 @@ def _listed(names: Sequence[Hashable], chosen: BoolArray) -> str:
 
 
 def _variances(fitted: Fit, part: slice, owners: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Each channel's sum of the squared roots that it owns in this part, and its standard error."""
-    roots, cov = fitted.theta[part], fitted.fisher_covariance[part, part]
-    slopes = 2 * owners * roots
-    # The second term matters for a root near zero, where the variance is its square.
+    """Each channel's sum of squares of its Cholesky entries in this part, with standard errors."""
+    entries, cov = fitted.theta[part], fitted.fisher_covariance[part, part]
+    slopes = 2 * owners * entries
+    # The second term matters for an entry near zero, where the variance is its square.
     spread = np.einsum("ip,pq,iq->i", slopes, cov, slopes) + 2 * owners @ cov.diagonal() ** 2
-    return owners @ roots**2, np.sqrt(spread)
+    return owners @ entries**2, np.sqrt(spread)
 
 
 def _noise_errors(fitted: Fit) -> tuple[FloatArray, FloatArray]:
@@ -288,7 +288,7 @@ def portmanteau(fitted: Fit, lags: int) -> tuple[float, int, float]:
         statistic, count = _in_time(parameters, likelihood, lags)
     # A parameter uses up only the share of its freedom that the prior leaves it.
     used = 1.0 * structure.free
-    if structure.penalty is not None and len(used) <= FACTORED_PARAMETERS:
+    if structure.penalty is not None and structure.channels <= NEIGHBOURHOOD:
         used -= structure.penalty.curvature(fitted.theta) * fitted.fisher_covariance.diagonal()
     df = round(count - used[structure.coef_part].sum() - used[structure.noise_part].sum())
     return statistic, df, float(stats.chi2.sf(statistic, df)) if df > 0 else np.nan

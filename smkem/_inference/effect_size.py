@@ -69,8 +69,8 @@ def _directions(cov: FloatArray, most: int) -> FloatArray:
     """Rows ``d`` with ``sum(d d') = cov`` in any units; on average, if ``most`` are too few."""
     deviation = np.sqrt(np.maximum(cov.diagonal(), 0))
     unit = np.where(deviation > 0, deviation, 1)
-    root, pivots, rank, _ = linalg.lapack.dpstrf(cov / unit / unit[:, None], tol=1e-12)
-    rows = np.triu(root[:rank])
+    cholesky, pivots, rank, _ = linalg.lapack.dpstrf(cov / unit / unit[:, None], tol=1e-12)
+    rows = np.triu(cholesky[:rank])
     if rank > most:
         # Hutchinson's estimator, always with the same signs, so that an answer repeats.
         rows = np.random.default_rng(0).choice([-1, 1], (most, rank)) @ rows / np.sqrt(most)

@@ -10,11 +10,10 @@ from smkem._components.base import Component, Context, resolve_all
 from smkem._components.smooth import Colored
 from smkem._components.white import White
 from smkem._constants import (
+    EDGE_FACTOR,
     FAULT_LEVEL,
     FINDING_LEVEL,
-    HIGH_EDGE_FACTOR,
-    LOW_EDGE_FACTOR,
-    MOST_CHANNELS_FOR_SCORES,
+    NEIGHBOURHOOD,
     OVERSAMPLED,
     SCREENED_VALUES,
     SCREENING_ROWS,
@@ -167,7 +166,7 @@ def _of_filters(spectral: SpectralLikelihood, dataset: Dataset) -> Iterator[str]
     if dataset.passband is not None and (first, last) != (0, 0.5):
         first = first and max(first, dataset.passband[0] / rate)
         last = min(last, dataset.passband[1] / rate)
-    if first > LOW_EDGE_FACTOR * low or last < HIGH_EDGE_FACTOR * high or (last < high == 0.5):
+    if first > EDGE_FACTOR * low or EDGE_FACTOR * last < high or (last < high == 0.5):
         yield Note(
             "The data have been filtered, which makes false links outside the filter's flat band. "
             "Use {}.",
@@ -201,7 +200,7 @@ def _of_colour(fitted: Fit, spectral: SpectralLikelihood) -> Iterator[str]:
     """Score tests of white, independent noise, which need no further fit."""
     structure, sufficient = fitted.structure, spectral.statistics_for()
     white = [other for other in structure.others if isinstance(other, White)]
-    if not (structure.is_white and white) or structure.channels > MOST_CHANNELS_FOR_SCORES:
+    if not (structure.is_white and white) or structure.channels > NEIGHBOURHOOD:
         return
     if white[0].cov_type != "diagonal" or not fitted.structure.free[structure.coef_part].all():
         return

@@ -124,8 +124,8 @@ def long_run(coefs: FloatArray, cholesky: FloatArray, *, orth: bool) -> Lineariz
     multiplier = _multiplier(coefs)
     value = multiplier @ cholesky if orth else multiplier
     by_lag = np.einsum("ia,bj->ijab", multiplier, value)
-    by_root = orth * np.einsum("ia,bj->ijab", multiplier, np.eye(channels))
-    slopes = np.stack([*[by_lag] * order, by_root], axis=2)
+    by_cholesky = orth * np.einsum("ia,bj->ijab", multiplier, np.eye(channels))
+    slopes = np.stack([*[by_lag] * order, by_cholesky], axis=2)
     return Linearized(value, slopes.reshape(channels, channels, -1))
 
 
@@ -221,8 +221,8 @@ class Approximation:
         if self.cholesky.diagonal().all():  # a variance that is fixed at zero leaves no such size
             inverse = np.linalg.inv(self.cholesky)
             precision = inverse.T @ inverse
-            by_root = np.einsum("ja,bj,j->jab", precision, inverse, 1 / precision.diagonal())
-            slopes[:, self.coefs.size :] = by_root.reshape(len(slopes), -1)
+            by_cholesky = np.einsum("ja,bj,j->jab", precision, inverse, 1 / precision.diagonal())
+            slopes[:, self.coefs.size :] = by_cholesky.reshape(len(slopes), -1)
         return slopes
 
     def share_limits(self, shocks: Identification, horizons: int, alpha: float) -> Limits:

@@ -137,9 +137,9 @@ def _pseudo_trials(parts: list[StreamedBatch], width: int) -> StoredBatch:
         scatter += flat @ flat.T
     eigenvalues, vectors = np.linalg.eigh(scatter)
     kept = eigenvalues > 1e-15 * eigenvalues[-1]
-    root = vectors[:, kept] * np.sqrt(eigenvalues[kept])
+    factor = vectors[:, kept] * np.sqrt(eigenvalues[kept])
     count = sum(part.count for part in parts)
-    values = np.ascontiguousarray(root).reshape(length, width, -1)
+    values = np.ascontiguousarray(factor).reshape(length, width, -1)
     return StoredBatch(values, missing, count, parts[0].sign, parts[0].terms(0, length))
 
 

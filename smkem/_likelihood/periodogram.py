@@ -13,11 +13,11 @@ from scipy import fft
 
 from smkem._components.structure import Structure
 from smkem._constants import (
+    COVERED_SHARE,
     FEWEST_CYCLES,
     LINE_BINS,
     LINE_REACH,
     LONGEST_TAPER_RISE,
-    MOST_FILLED,
     SHORTEST_SEGMENT,
     TAPER_RISE,
 )
@@ -210,7 +210,7 @@ def resolution_problem(
 ) -> str | None:
     """Why the periodogram cannot serve this model, if it cannot."""
     length = segments.typical_length
-    if not length or segments.filled_share > MOST_FILLED:
+    if not length or 1 - segments.filled_share < COVERED_SHARE:
         return Note(
             "The spectral likelihood needs segments of at least {rows} rows with few gaps, "
             "and the data have none. Use {} and the exact likelihood.",

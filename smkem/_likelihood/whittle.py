@@ -205,8 +205,8 @@ def _slowest_roots(coefs: FloatArray, margin: float) -> tuple[ComplexArray, ...]
             above[:, :-channels] = below[:, channels:]
             above += below[:, :channels] @ transition[:channels]
         power = blocks.reshape(power.shape)
-    root, pivots, rank, _ = linalg.lapack.dpstrf(power @ power.T, lower=True)
-    basis = np.linalg.qr(np.tril(root[:, :rank])[np.argsort(pivots)])[0]
+    cholesky, pivots, rank, _ = linalg.lapack.dpstrf(power @ power.T, lower=True)
+    basis = np.linalg.qr(np.tril(cholesky[:, :rank])[np.argsort(pivots)])[0]
     kept = basis.T @ power
     powers, left, right = linalg.eig(kept @ basis, left=True)
     near = np.abs(powers) > (1 - margin) ** 2**squarings

@@ -19,17 +19,16 @@ from statsmodels.stats.multitest import multipletests
 
 from smkem._estimation.ascent import ascend, begin, finished, top_near
 from smkem._estimation.fit import Fit
-from smkem._estimation.implicit import RecursiveInverse, on_free
-from smkem._estimation.objective import Objective
+from smkem._estimation.objective import Inverse, Objective, on_free
 from smkem._estimation.plain import PlainVAR
 from smkem._estimation.starts import Starts
 from smkem._parallel import one_blas_thread, parallel_map
 from smkem._types import FloatArray, IntArray, Sides
 from smkem._warnings import ConvergenceWarning
 
-# What a restricted fit may have left to gain for each restriction; in a large model, where every
-# step is costly; and as a share of a ratio that is far beyond any critical value.
-_PRECISION, _LARGE_PRECISION, _SHARE = 0.003, 0.015, 0.005
+# What a restricted fit may have left to gain: for each restriction, and as a share of a ratio that
+# is far beyond any critical value.
+_PRECISION, _SHARE = 0.008, 0.005
 # Smaller differences in the objective come from where each ascent has stopped.
 _OTHER_OPTIMUM = 0.1
 ADJUSTMENTS = ("holm", "bonferroni", "fdr_bh", "fdr_by", None)
@@ -120,38 +119,25 @@ def _degrees_of_freedom(full: Fit, zeros: IntArray) -> int:
 
 def _restricted(full: Fit, zeros: IntArray) -> Fit:
     """From the top of the full fit's quadratic, or from its estimate if that is the higher."""
-    # A large fit stops short on flat ridges. What it left must not go to the restricted one.
-    origin = None if full.structure.is_small else full.point
-    objective = replace(full.objective, structure=full.structure.holding(zeros), origin=origin)
-    theta, rows = full.theta, full.fisher_covariance[zeros]
+    objective = replace(full.objective, structure=full.structure.holding(zeros))
+    theta, rows, free = full.theta, full.fisher_covariance[zeros], objective.structure.free
     regression = np.linalg.solve(rows[:, zeros], rows)  # how all parameters follow those held
-    top = objective.structure.constrain(theta - theta[zeros] @ regression)
     predicted = wald_statistic(theta[zeros], rows[:, zeros])
-    null = begin(objective, top)
+    null = begin(objective, objective.structure.constrain(theta - theta[zeros] @ regression))
     if full.value - null.value > predicted + 1:
         null = max(null, begin(objective, theta), key=lambda each: each.value)
     # Near the full fit its curvature saves the cost of a new one.
-    if not objective.structure.is_small and full.value - null.value < 5 * predicted:
-        null.inverse = RecursiveInverse(
-            on_free(
-                lambda g: full.fisher_covariance @ g - rows @ g @ regression,
-                objective.structure.free,
-            )
+    if full.value - null.value < 5 * predicted:
+        null.inverse = Inverse(
+            on_free(lambda g: full.fisher_covariance @ g - rows @ g @ regression, free)
         )
     return _climbed(null, full, zeros)
 
 
 def _climbed(null: Fit, full: Fit, zeros: IntArray) -> Fit:
-    """A ratio far beyond any critical value may be rough, if the quadratic is that large too."""
-    structure, theta = null.structure, full.theta
-    tolerance = _PRECISION if structure.is_small else _LARGE_PRECISION
-    expected = wald_statistic(theta[zeros], full.fisher_covariance[np.ix_(zeros, zeros)])
-    largest = np.inf if structure.is_small else 2 * expected
-    return ascend(
-        null,
-        max(len(zeros) * tolerance, min(structure.negligible_gain, 2 * _OTHER_OPTIMUM)),
-        lambda value: _SHARE * (min(full.value - value, largest) - 5 - len(zeros)),
-    )
+    """A ratio far beyond any critical value may be rough."""
+    count = len(zeros)
+    return ascend(null, count * _PRECISION, lambda value: _SHARE * (full.value - value - 5 - count))
 
 
 def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:

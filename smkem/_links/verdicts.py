@@ -17,12 +17,12 @@ from scipy import stats
 
 from smkem._constants import (
     AIC_MARGIN,
+    CLEAR_Z,
     DEFAULT_MAX_NOISE,
     FEW_CHANNELS,
     FINDING_LEVEL,
     MIXING_BIN,
     MIXING_SINES,
-    MIXING_Z,
 )
 from smkem._estimation.fit import Fit
 from smkem._estimation.plain import PlainVAR, fit_plain
@@ -293,7 +293,7 @@ def _mixing(both_ways: bool, tests: LinkTests, links: list[Sides]) -> list[str]:
         coherency, freqs, weights = _coherency(spectral.periodogram, caused, causing)
         # Both scores have the variance 1 / weights if the channels are unrelated.
         instant = np.sqrt(2) * coherency.real
-        is_mixed = abs(weights @ instant) >= MIXING_Z * np.sqrt(weights.sum())
+        is_mixed = abs(weights @ instant) >= CLEAR_Z * np.sqrt(weights.sum())
         if not (is_mixed or _is_smooth(instant, freqs, weights, odd=False, level=1e-6)):
             return ""
         lagged = np.sqrt(2) * coherency.imag / np.sqrt(np.maximum(1 - coherency.real**2, 1e-12))

@@ -23,7 +23,7 @@ from smkem._inference.effect_size import (
 )
 from smkem._inference.unconditional import UnconditionalTests
 from smkem._links.ratio import ADJUSTMENTS, adjusted
-from smkem._model import intervals, links
+from smkem._model import intervals
 from smkem._model.compat.results import StatsmodelsResults
 from smkem._model.plots import found_links
 from smkem._model.sizes import (
@@ -39,6 +39,7 @@ from smkem._model.solution import Solution
 from smkem._model.window_fits import settings_of
 from smkem._notes import Note
 from smkem._parallel import one_blas_thread, progress_bar, working
+from smkem._process.process import NoisyVARProcess
 from smkem._selection.setup import Setup
 from smkem._selection.transfer import part_of, whole_trials
 from smkem._types import Channels, FloatArray, Sides
@@ -173,7 +174,7 @@ class EffectSizes(StatsmodelsResults):
         >>> res.time_reversal().query("net_gc > 0 and pvalue < 0.05").index.tolist()
         [('y2', 'y1')]
         """
-        table = links.time_reversal(self._solution)
+        table = net_both_ways(self._solution)
         solution, like = self._solution, self.process
         if table.empty or self.integrated or solution.record is None or lacks_error(solution):
             return table.assign(pvalue=np.nan)
@@ -296,3 +297,15 @@ def with_unconditional_tests(
     )
     table.attrs.update(test="Wald", adjust=adjust, order=fit._solution.setup.tested_order)
     return table
+
+
+def net_both_ways(solution: Solution) -> pd.DataFrame:
+    forward = solution.process
+    backward = NoisyVARProcess(
+        *time_reversed(solution.parameters), names=forward.names, fs=forward.fs, band=forward.band
+    )
+    table = forward.net_granger().to_frame().assign(reversed_net_gc=backward.net_granger())
+    return table.assign(
+        difference=table["net_gc"] - table["reversed_net_gc"],
+        reverses=table["net_gc"] * table["reversed_net_gc"] < 0,
+    )

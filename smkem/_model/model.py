@@ -18,6 +18,7 @@ from smkem._components.indicators import checked_indicators
 from smkem._components.signal import Signal
 from smkem._components.white import White
 from smkem._data import prepare
+from smkem._data.dataset import VARIANCES_NEEDED
 from smkem._estimation.ascent import MAXITER
 from smkem._estimation.objective import seen_by
 from smkem._estimation.optimizers import OPTIMIZERS
@@ -345,7 +346,7 @@ class NoisyVAR(StatsmodelsModel):
         ----------
         maxlags : int, optional
             Try every order up to this one. By default the maximum suits the sample, and the scan
-            ends sooner once two further lags have not lowered the AIC.
+            ends sooner once eight further lags have not lowered the AIC.
         n_jobs : int, optional
             Has no effect: each order starts from the one below.
         progress : bool, optional
@@ -490,6 +491,9 @@ class NoisyVAR(StatsmodelsModel):
         elif method == "em" and setup.structure.restriction is not None:
             message = "EM's regression cannot impose coint_rank, so this fit runs Fisher scoring."
             warnings.warn(message, SmkemWarning, stacklevel=2)
+        elif method in OPTIMIZERS and tolerance is not None:
+            message = f"method={method!r} stops by a rule of its own, and ignores tolerance."
+            warnings.warn(message, SmkemWarning, stacklevel=2)
         with one_blas_thread(), working(progress):
             with progress_bar("Fitting", None) as bar:
                 solution = Solution.estimate(
@@ -609,9 +613,7 @@ def _arguments(setup: Setup, changes: dict[str, Any]) -> dict[str, Any]:
         "coint_rank": setup.coint_rank,
     }
     if setup.noise_varies and "noise_variance" not in changes:
-        raise ValueError(
-            "The model's noise_variance differs by row, so pass it for the new data too."
-        )
+        raise ValueError(VARIANCES_NEEDED)
     if setup.dataset.has_entities and not {"trial", "entity", "time"} & set(changes):
         own |= {"entity": setup.dataset.trial_key, "time": setup.dataset.time_key}
     noise = setup.noise

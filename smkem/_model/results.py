@@ -8,16 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 from statsmodels.tsa.statespace.mlemodel import MLEResults
-from statsmodels.tsa.vector_ar.var_model import VARResults
 
 from smkem._checks import choice, probability
 from smkem._constants import MADE_UP_SIZE
-from smkem._likelihood.kalman.signals import state_after
-from smkem._links.by_unit import testable_units, unit_tests
 from smkem._links.ratio import ADJUSTMENTS, KINDS, adjusted, f_pvalues
 from smkem._links.verdicts import with_verdicts
-from smkem._model import assumptions, intervals, links, methods, saving, sizes, testing, timeline
-from smkem._model.answers import GrangerBands, GrangerSummary, HypothesisTest
+from smkem._model import assumptions, methods, saving, sizes, timeline
 from smkem._model.cointegration import Cointegration, cointegration_of
 from smkem._model.compat.model import check_further
 from smkem._model.effect_sizes import EffectSizes, with_unconditional_tests
@@ -25,21 +21,32 @@ from smkem._model.forecasting import Forecasts
 from smkem._model.frequencies import ByFrequency
 from smkem._model.history import History
 from smkem._model.impulse import Dynamics
+from smkem._model.links import LinkTables
+from smkem._model.other_data import OtherData
 from smkem._model.plots import Figures
 from smkem._model.sensitivity import Sensitivity
 from smkem._model.solution import Solution
 from smkem._model.summary import summarize
+from smkem._model.testing import HypothesisTests
 from smkem._parallel import working
 from smkem._process import Measures, NoisyVARProcess, System
-from smkem._process.measures import link_index
 from smkem._selection.order import OrderSelection
 from smkem._selection.setup import Setup
-from smkem._selection.transfer import carried
 from smkem._types import Band, Channels, FloatArray, Seed
 
 
 class NoisyVARResults(
-    Dynamics, History, ByFrequency, EffectSizes, Sensitivity, Forecasts, Figures, Measures
+    LinkTables,
+    HypothesisTests,
+    OtherData,
+    Dynamics,
+    History,
+    ByFrequency,
+    EffectSizes,
+    Sensitivity,
+    Forecasts,
+    Figures,
+    Measures,
 ):
     """A fitted `NoisyVAR`, in the data's units. Everything is computed when first asked for.
 
@@ -470,179 +477,6 @@ class NoisyVARResults(
             is_kept = is_plain | (sizes["gc"] > MADE_UP_SIZE * sizes["plain_gc"]).to_numpy()
             return with_verdicts(table, tests, setup, pairs, ~is_kept, sensitivity)
 
-    def to_mne(self, freqs: ArrayLike | None = None, *, method: str = "gc", **options: Any) -> Any:
-        """Every link as a ``SpectralConnectivity`` of mne-connectivity, for its plots and files.
-
-        It needs the extra ``smkem[connectivity]``. Seeds are the causing channels and targets the
-        caused ones, as in that package's own ``gc``.
-
-        Parameters
-        ----------
-        freqs : array_like, optional
-            As in `granger_spectrum`. Those outside the fit's band are left out.
-        method : {"gc", "pdc", "dtf"}
-            `granger_spectrum`, `partial_directed_coherence` or `directed_transfer_function`.
-        **options
-            That method's ``conditional`` or ``generalized``.
-        """
-        measures = {
-            "gc": self.granger_spectrum,
-            "pdc": self.partial_directed_coherence,
-            "dtf": self.directed_transfer_function,
-        }
-        choice(method, "method", measures)
-        if {"causing", "caused", "periods"} & set(options):
-            raise ValueError("to_mne exports every pair of channels, by frequency.")
-        try:
-            from mne_connectivity import SpectralConnectivity
-        except ImportError as error:
-            raise ImportError(
-                "to_mne needs mne-connectivity. Install it with: pip install 'smkem[connectivity]'"
-            ) from error
-
-        table, names = measures[method](freqs, **options), self.names  # type: ignore[operator]
-        if table.columns.empty:
-            raise ValueError("There is one channel, so there are no links to export.")
-        table = table.dropna(how="all")  # frequencies outside the fit's band
-        if table.empty:
-            raise ValueError("None of these frequencies lies in the band of the fit.")
-        seeds, targets = (np.array(codes, dtype=int) for codes in table.columns.codes)
-        return SpectralConnectivity(
-            np.array(table).T,
-            freqs=table.index.to_numpy(dtype=float).tolist(),
-            n_nodes=len(names),
-            names=[str(name) for name in names],
-            indices=(seeds, targets),
-            method=method,
-            spec_method="smkem",
-            n_epochs_used=self.n_trials,
-        )
-
-    def granger_by_unit(self) -> pd.DataFrame:
-        """Each unit's own F test of each link, by least squares and with no allowance for noise.
-
-        The regressions have the tests' order and a constant. Any time effects are taken out
-        first, and series that wander are differenced. Units that are too short are left out.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by ``causing``, ``caused`` and ``unit``, with ``coef_sum`` (of the tested
-            lags), ``statistic``, ``df``, ``df_resid`` and an unadjusted ``pvalue``.
-
-        References
-        ----------
-        Dumitrescu and Hurlin (2012). Testing for Granger non-causality in heterogeneous panels.
-
-        Examples
-        --------
-        >>> import smkem
-        >>> units = smkem.NoisyVARProcess([[0.5, 0], [0.6, 0.3]], [1, 1]).simulate(80, 3, rng=0)
-        >>> tests = smkem.NoisyVAR(units, 1, max_noise=0).fit().granger_by_unit()
-        >>> tests.xs(("y1", "y2"))["pvalue"].lt(0.01).tolist()
-        [True, True, True]
-        """
-        setup = self._solution.with_data
-        if setup.structure.has_indicators or len(setup.dataset.names) < 2:
-            raise ValueError("Tests by unit need two or more series, each measured once.")
-        order, scale = setup.tested_order, setup.recording.scaling.channel
-        units = testable_units(setup.recording, order)
-        labels = [setup.dataset.trial_labels[each.unit] for each in units]
-        index, tables = link_index(setup.dataset.names), []
-        for causing, caused in zip(*index.codes, strict=True):
-            table = unit_tests(units, [[caused], [causing]])
-            table["coef_sum"] *= scale[caused] / scale[causing]
-            tables.append(table.set_axis(pd.Index(labels, tupleize_cols=False)))
-        return pd.concat(tables, keys=index, names=[*index.names, "unit"])
-
-    def granger_summary(self, **options: Any) -> GrangerSummary:
-        """`granger` in words: which links are real, which the noise hid, and which it made up.
-
-        It takes the keywords of `granger`.
-
-        Examples
-        --------
-        >>> res.granger_summary().table["gc"].idxmax()
-        ('y2', 'y1')
-        """
-        return links.granger_summary(self._solution, self.granger(**options))
-
-    def granger_by_order(
-        self, orders: ArrayLike | None = None, *, progress: bool | None = None, **options: Any
-    ) -> pd.DataFrame:
-        """How each link's size and verdict move with the order.
-
-        Too low an order makes false links, and too high a one shrinks real ones.
-
-        Parameters
-        ----------
-        orders : list of int, optional
-            By default from one below the tests' order to two above, as far as the data allow.
-        progress : bool, optional
-            Whether to show a bar.
-        **options
-            Keywords of `granger`.
-
-        Returns
-        -------
-        DataFrame
-            `granger`'s columns, ``aic`` and ``converged``, by (``causing``, ``caused``, ``order``).
-        """
-        return links.granger_by_order(self._solution, self._of, orders, progress, options)
-
-    def granger_bands(
-        self,
-        freqs: ArrayLike | None = None,
-        *,
-        periods: ArrayLike | None = None,
-        alpha: float = 0.05,
-        method: str | None = None,
-        draws: int | None = None,
-        robust: bool | None = None,
-        rng: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> GrangerBands:
-        """Pointwise ``1 - alpha`` bands for the conditional `granger_spectrum`.
-
-        Parameters
-        ----------
-        freqs, periods : array_like, optional
-            As in `granger_spectrum`.
-        alpha : float
-        method : {"posterior", "normal", "trials", "parametric"}, optional
-            Draws from the normal approximation to the penalised likelihood, widened for the pull
-            of the priors on the variances; the same, not widened; refits to resampled trials, which
-            assume the least; or refits to data simulated from this fit. By default the first, or
-            the second for a model that was chosen or fitted to the spectral likelihood.
-        draws : int, optional
-            By default 200 refits, or 400 draws. Fewer than ``2 / alpha - 1`` cannot reach the
-            level, and give a warning.
-        robust : bool, optional
-            As in `granger_interval`. The other classes' bands come by the delta method.
-        rng : int or numpy.random.Generator, optional
-            Source of randomness. The result does not depend on ``n_jobs``.
-        n_jobs : int, optional
-            Processes to use; by default as ``joblib.parallel_config`` says, which is one.
-        progress : bool, optional
-            Whether to show a bar; by default only on a terminal or in a notebook.
-
-        Returns
-        -------
-        GrangerBands
-            With ``lower`` and ``upper``. The lower limit is zero throughout for a link that
-            `granger` does not find at the level ``alpha``.
-
-        Examples
-        --------
-        >>> res.granger_bands([0.1, 0.2], method="normal", rng=0).lower.shape
-        (2, 2)
-        """
-        is_union = sizes.is_robust(self._solution, robust)
-        with working(progress, n_jobs):
-            own = links.granger_bands(self._solution, freqs, periods, alpha, method, draws, rng)
-            return intervals.reported_bands(self, own, is_union)
-
     def methods(
         self, *, kind: str | None = None, alpha: float = 0.05, adjust: str | None = "holm"
     ) -> str:
@@ -660,281 +494,7 @@ class NoisyVARResults(
         """
         return methods.paragraph(self, kind, alpha, adjust)
 
-    # Tests.
-
-    def test_causality(
-        self,
-        caused: Channels,
-        causing: Channels | None = None,
-        kind: str = "lr",
-        signif: float = 0.05,
-        *,
-        draws: int = 199,
-        rng: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> HypothesisTest:
-        """Test that the signal of ``causing`` does not Granger-cause that of ``caused``.
-
-        The null hypothesis is ``A[lag, caused, causing] = 0`` at every lag. The likelihood ratio is
-        twice the loss in the penalised log-likelihood, with the correction of Sims (1980). Its law
-        is chi-squared, with fewer degrees of freedom where the priors shrink the coefficients
-        (Wood, 2013). A fit without noise has the tests of least squares.
-
-        Parameters
-        ----------
-        caused, causing : name or list
-            In statsmodels' order; pass them by keyword. ``causing`` defaults to all the others.
-        kind : {"lr", "f", "wald", "bootstrap"}
-            The likelihood ratio keeps its level best. Wald needs no refit, but finds too many
-            links where the noise is weakly identified. ``"f"`` is Wald's statistic over its degrees
-            of freedom, with an F law as in statsmodels; these two alone use the fit's ``cov_type``.
-            The bootstrap compares the likelihood ratio with its values on data simulated under the
-            null, and suits short samples.
-        signif : float
-            The level for ``crit_value`` and ``conclusion``.
-        draws, rng, n_jobs, progress
-            For the bootstrap: the number of replicates, their source of randomness, the number of
-            processes, and whether to show a bar.
-
-        Returns
-        -------
-        HypothesisTest
-            With ``test_statistic``, ``pvalue``, ``df`` and ``summary()``.
-
-        Examples
-        --------
-        >>> res.test_causality(caused="y1", causing="y2").conclusion
-        'reject'
-        """
-        with working(progress, n_jobs):
-            return testing.causality(self._solution, caused, causing, kind, signif, draws, rng)
-
-    def test_inst_causality(
-        self,
-        causing: Channels,
-        signif: float = 0.05,
-        *,
-        kind: str = "lr",
-        draws: int = 199,
-        rng: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> HypothesisTest:
-        """Test that the innovations of ``causing`` are uncorrelated with all other channels'.
-
-        The arguments are those of `test_causality`. The relation has no direction.
-
-        Parameters
-        ----------
-        causing : name or list
-            As in `test_causality`.
-        signif : float
-            The level for ``crit_value`` and ``conclusion``.
-        kind, draws, rng, n_jobs, progress
-            As in `test_causality`.
-        """
-        with working(progress, n_jobs):
-            return testing.instantaneous_causality(
-                self._solution, causing, kind, signif, draws, rng
-            )
-
-    def test_noise(self, channel: Hashable, signif: float = 0.05) -> HypothesisTest:
-        """Test that a channel has no measurement noise.
-
-        The likelihood ratio, of unpenalised fits, is compared with an equal mixture of zero and
-        chi-squared with one degree of freedom, because the null lies on the boundary. For noise
-        that is not white, each parameter that the channel loses is a degree of freedom, which
-        makes the test conservative.
-
-        Parameters
-        ----------
-        channel : name
-            The channel to test.
-        signif : float
-            The level for ``crit_value`` and ``conclusion``.
-
-        Examples
-        --------
-        >>> res.test_noise("y2").conclusion
-        'reject'
-        """
-        return testing.noise(self._solution, channel, signif)
-
-    def test_whiteness(
-        self, nlags: int | None = None, signif: float = 0.05, **kwargs: Any
-    ) -> HypothesisTest:
-        """A portmanteau test of all channels' residuals together, within trials.
-
-        ``nlags`` defaults to eight more than the order, as far as the trials allow.
-
-        Parameters
-        ----------
-        nlags : int, optional
-            The largest lag.
-        signif : float
-            The level for ``crit_value`` and ``conclusion``.
-
-        Examples
-        --------
-        >>> res.test_whiteness().conclusion
-        'fail to reject'
-        """
-        check_further(VARResults.test_whiteness, kwargs)
-        return testing.whiteness(self._solution, nlags, signif)
-
-    def plain_causality(
-        self, caused: Channels, causing: Channels | None = None, signif: float = 0.05
-    ) -> HypothesisTest:
-        """The usual F test, in a VAR of the tests' order that ignores the noise.
-
-        For one complete series it equals statsmodels' ``VAR.test_causality``.
-
-        Parameters
-        ----------
-        caused, causing : name or list
-            As in `test_causality`.
-        signif : float
-            The level for ``crit_value`` and ``conclusion``.
-        """
-        return testing.plain_causality(self._solution, caused, causing, signif)
-
-    # Other data, and files.
-
-    def _check_start(self, copy_initialization: bool, refit: bool) -> None:
-        """At the same parameters a fresh start is a copy of this one, unless this was extended."""
-        if copy_initialization and (refit or self._solution.setup.initial is not None):
-            raise NotImplementedError(
-                "copy_initialization is not supported with refit=True, or for the results of "
-                "extend: other data start from the distribution that their parameters give."
-            )
-
-    def _carried(
-        self, setup: Setup, refit: bool, fit_kwargs: dict[str, Any] | None
-    ) -> "NoisyVARResults":
-        params, fixed = self._solution.params, self._solution.fixed
-        if fit_kwargs and not refit:
-            raise ValueError("fit_kwargs is for refit=True.")
-        if not refit:
-            solution = Solution(setup, params, fixed, None, self.cov_type, origin=self._solution)
-            return self._of(solution)
-        penalty = self.penalty if self._solution.record else "weak"
-        settings = {"penalty": penalty, "cov_type": self.cov_type} | (fit_kwargs or {})
-        refitted: NoisyVARResults = type(self)._model_of(setup).fit_constrained(fixed, **settings)
-        return refitted
-
-    def apply(
-        self,
-        endog: Any,
-        exog: Any = None,
-        refit: bool = False,
-        fit_kwargs: dict[str, Any] | None = None,
-        copy_initialization: bool = False,
-        *,
-        noise_variance: Any = None,
-    ) -> "NoisyVARResults":
-        """These parameters on other data with the same channels, in one trial or several.
-
-        A trend goes by the time labels, if both samples have them at one step and ``fs`` is not
-        set. Otherwise it starts afresh.
-
-        Parameters
-        ----------
-        endog, exog
-            As for `NoisyVAR`.
-        refit : bool
-            Whether to estimate the parameters anew, with the same model, penalty and constraints.
-        fit_kwargs : dict, optional
-            Keywords for that fit.
-        copy_initialization : bool
-            As in statsmodels. At the same parameters the start is the same either way.
-        noise_variance : optional
-            That of the new rows, if the model's differs by row.
-        """
-        self._check_start(copy_initialization, refit)
-        setup = self._solution.setup
-        dataset = setup.dataset.conform(endog, exog, noise_variance)
-        steps = setup.dataset.steps_until(dataset)
-        offset = 0 if refit or steps is None else setup.raw.trend_offset + steps
-        other = carried(setup, dataset, keep_units=not refit, trend_offset=offset)
-        return self._carried(other, refit, fit_kwargs)
-
-    def append(
-        self,
-        endog: Any,
-        exog: Any = None,
-        refit: bool = False,
-        fit_kwargs: dict[str, Any] | None = None,
-        copy_initialization: bool = False,
-        *,
-        noise_variance: Any = None,
-    ) -> "NoisyVARResults":
-        """Like `apply`, on the data with more rows at its end or, if it has trials, more trials.
-
-        Parameters
-        ----------
-        endog : data
-            As for `NoisyVAR`, with the same channels.
-        exog : array_like, optional
-            The regressors for those rows.
-        refit : bool
-            As in `apply`.
-        fit_kwargs, copy_initialization, noise_variance
-            As in `apply`.
-        """
-        self._check_start(copy_initialization and refit, refit)
-        setup = self._solution.with_data
-        # A refit is a model of its own data, so it borrows neither the units nor the start.
-        other = carried(
-            setup,
-            setup.dataset.appended(endog, exog, noise_variance),
-            keep_units=not refit,
-            trend_offset=setup.raw.trend_offset,
-            initial=None if refit else setup.initial,
-        )
-        return self._carried(other, refit, fit_kwargs)
-
-    def extend(
-        self,
-        endog: Any,
-        exog: Any = None,
-        fit_kwargs: dict[str, Any] | None = None,
-        *,
-        noise_variance: Any = None,
-    ) -> "NoisyVARResults":
-        """Results for new rows alone, which continue the one series from its last state.
-
-        Parameters
-        ----------
-        endog : data
-            As for `NoisyVAR`, with the same channels.
-        exog : array_like, optional
-            The regressors for those rows.
-        fit_kwargs : dict, optional
-            Must be empty, since nothing is fitted.
-        noise_variance : optional
-            As in `apply`.
-        """
-        setup = self._solution.with_data
-        dataset = setup.dataset.following(endog, exog, noise_variance)
-        recording, rows = setup.recording, setup.dataset.nobs
-        mean, cov = state_after(self._solution.parameters, setup.exact, 0, rows)
-        # The new rows are not screened, and have the last row's volatility.
-        volatility = recording.volatility and [np.full(dataset.nobs, recording.volatility[0][-1])]
-        other = carried(
-            setup,
-            dataset,
-            keep_units=True,
-            trend_offset=recording.trend_offset + rows,
-            initial=(mean := mean.copy(), cov),
-            outliers=(),
-            volatility=volatility or None,
-        )
-        if recording.trial_effects:
-            # The new rows are centred on their own mean; the effect's state takes up the change.
-            change = recording.trial_means[0] - other.recording.trial_means[0]
-            mean[-recording.channels :] += change / recording.row_scale(0, rows, rows + 1)[0]
-        return self._carried(other, False, fit_kwargs)
+    # Files.
 
     def remove_data(self) -> None:
         """Drop the observations from these results; other results of the same model keep theirs.

@@ -10,7 +10,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 
 from smkem._components.structure import Structure
 from smkem._model.answers import TextSafeSummary, TextSafeTable
-from smkem._model.links import time_reversal
+from smkem._model.effect_sizes import net_both_ways
 from smkem._model.solution import Solution
 from smkem._notes import number
 
@@ -157,7 +157,7 @@ def _parameter_tables(results: Any, solution: Solution, alpha: float) -> list[An
 
 
 def _reversal_note(results: Any, solution: Solution) -> str:
-    table = time_reversal(solution)
+    table = net_both_ways(solution)
     # Net values that chance alone could give have no direction to reverse.
     clear = table[table["net_gc"] > 2 * (3 + results.k_ar) / results.nobs_effective]
     stuck = [f"{causing} -> {caused}" for causing, caused in clear.index[~clear["reverses"]]]

@@ -9,7 +9,6 @@ from smkem._constants import (
     DETAILED_LENGTH,
     FILLED_UNASKED,
     MATRIX_COEFFICIENTS,
-    MATRIX_PARAMETERS,
     SCREENING_ROWS,
 )
 from smkem._data.dataset import Dataset
@@ -65,10 +64,10 @@ def order_problem(structure: Structure, recording: Recording) -> str | None:
             f"{needed} are needed beyond the first {order} of each series. Lower the order, drop "
             "channels, or bring more data."
         )
-    if channels**2 * order > MATRIX_PARAMETERS and not covers_data(Segments.of(recording)):
+    if channels**2 * order > MATRIX_COEFFICIENTS and not covers_data(Segments.of(recording)):
         return (
             f"The model is too large for these data: {channels} channels at order {order} make "
-            f"{channels**2 * order} coefficients. More than {MATRIX_PARAMETERS} need the "
+            f"{channels**2 * order} coefficients. More than {MATRIX_COEFFICIENTS} need the "
             "spectral likelihood, which takes longer series and few gaps. Reduce the channels or "
             "the order."
         )

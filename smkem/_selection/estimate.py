@@ -15,7 +15,7 @@ from scipy import stats
 from smkem._components.base import Component, Context, describe_noise, resolve_all
 from smkem._components.structure import Parameters, Structure
 from smkem._components.white import White
-from smkem._constants import AIC_MARGIN, CHOICE_LEVEL, MANY_TRIALS, MATRIX_PARAMETERS
+from smkem._constants import AIC_MARGIN, CHOICE_LEVEL, MANY_TRIALS, MATRIX_COEFFICIENTS
 from smkem._estimation.ascent import finished, maximize
 from smkem._estimation.fit import Fit
 from smkem._estimation.starts import Starts
@@ -218,7 +218,7 @@ def candidates(setup: Setup) -> Candidates:
     if shortest < longest and long.structure.signal.is_divisible and not setup.known_noise:
         needed = (setup.selection or plain_order(long)).aic
         plain = [int(np.clip(needed, shortest, longest))]
-        if setup.structure.channels**2 * plain[0] > MATRIX_PARAMETERS:
+        if setup.structure.channels**2 * plain[0] > MATRIX_COEFFICIENTS:
             noisy = plain  # each ascent takes long, and one at too short an order longest
     orders = {NONE: plain, WHITE: noisy, SMOOTH: noisy}
     likelihood = long.quick_likelihood

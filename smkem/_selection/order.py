@@ -16,11 +16,11 @@ from statsmodels.tools import eval_measures
 from smkem._components.structure import Structure
 from smkem._constants import (
     LARGEST_ORDER,
-    ORDER_PATIENCE,
     PRIOR_PER_ROW,
     ROWS_PER_COEFFICIENT,
     ROWS_PER_LAG,
     SCHWERT_LAGS,
+    SCREENING_LAGS,
 )
 from smkem._estimation.ascent import maximize
 from smkem._estimation.plain import log_dets_by_order
@@ -122,12 +122,14 @@ def generous_order(likelihood: Likelihood, largest: int) -> OrderSelection:
 
 def _partial_correlations(covariance: FloatArray, k: int) -> FloatArray:
     """By lag, between the forward and the backward errors, each whitened symmetrically."""
-    root = np.linalg.cholesky(covariance[k:, k:])
-    explained = linalg.solve_triangular(root, covariance[k:, :k], lower=True).reshape(-1, k, k)
+    cholesky = np.linalg.cholesky(covariance[k:, k:])
+    explained = linalg.solve_triangular(cholesky, covariance[k:, :k], lower=True).reshape(-1, k, k)
     gains = explained.swapaxes(1, 2) @ explained
     values, vectors = np.linalg.eigh(covariance[:k, :k] - np.cumsum(gains, axis=0) + gains)
     forward = (vectors / np.sqrt(np.abs(values))[:, None]) @ vectors.swapaxes(1, 2)
-    left, _, right = np.linalg.svd(np.einsum("lilj->lij", root.reshape(-1, k, len(explained), k)))
+    left, _, right = np.linalg.svd(
+        np.einsum("lilj->lij", cholesky.reshape(-1, k, len(explained), k))
+    )
     return np.asarray(left @ right @ explained @ forward)
 
 
@@ -152,6 +154,6 @@ def noisy_criteria(largest: Structure, likelihood: Likelihood, *, stop_early: bo
             llf, sizes, converged = zip(*rows, strict=True)
             table = _criteria(llf, recording.observed_rows, sizes, converged)
             bar.update()
-            if stop_early and order - table["aic"].idxmin() >= ORDER_PATIENCE:
+            if stop_early and order - table["aic"].idxmin() >= SCREENING_LAGS:
                 break
     return table

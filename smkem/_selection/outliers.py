@@ -17,18 +17,16 @@ import numpy as np
 from scipy import ndimage, special, stats
 
 from smkem._constants import (
+    AIC_MARGIN,
     CHOICE_LEVEL,
     FAULT_LEVEL,
     FINDING_LEVEL,
     HUGE_SHOCK_SHARE,
-    LONGEST_BURST,
     LONGEST_FILLED,
     OUTLIER_MARGIN,
     OUTLIER_SCALE_ROWS,
     SCREENING_LAGS,
     VOLATILITY_GAIN,
-    VOLATILITY_GAIN_EACH,
-    VOLATILITY_PRIOR_ROWS,
 )
 from smkem._data.dataset import Dataset
 from smkem._likelihood.recording import Recording
@@ -225,8 +223,6 @@ def _explain(
     # Faults that lie close together disturb the same errors, and singly each can pass for a shock.
     distances = np.abs(np.arange(length)[:, None] - [each.row for each in found]).min(axis=1)
     near = np.flatnonzero(allowed & (distances <= whitener.lags))
-    if len(near) > LONGEST_BURST:
-        return found
     burst, cost = _as_burst(errors, slopes, near, threshold)
     squares = (errors**2).sum(axis=1)
     as_shocks = np.where(allowed, np.minimum(squares, threshold), squares).sum()
@@ -242,7 +238,7 @@ def _one_by_one(
     (length, channels), errors, allowed = errors.shape, errors.copy(), allowed.copy()
     covs = np.linalg.inv(slopes.swapaxes(1, 2) @ slopes + 1e-12 * np.eye(channels))
     found = []
-    for _ in range(LONGEST_BURST):
+    for _ in range(length):
         pulls = errors.ravel() @ slopes
         sizes = np.einsum("tij,tj->ti", covs, pulls)
         as_fault, as_shock = (pulls * sizes).sum(axis=1), (errors**2).sum(axis=1)
@@ -369,13 +365,14 @@ def estimate_volatility(recording: Recording) -> Volatility | None:
         squares = (whitener.errors(rows) ** 2).mean(axis=2)
         groups.append((trials, np.nan_to_num(squares), np.isfinite(squares).astype(float)))
     every = np.concatenate([squares[seen > 0] for _, squares, seen in groups])
-    prior = VOLATILITY_PRIOR_ROWS * float(np.median(every)) + 1e-12
+    # The typical level counts as one row, so that no segment is judged by its own row alone.
+    prior = float(np.median(every)) + 1e-12
 
     def variances(width: int | None, own: float) -> list[FloatArray]:
         """Each row's own square counts ``own`` times."""
         return [
             (np.maximum(window_sums(squares, width) - (1 - own) * squares, 0) + prior)
-            / (window_sums(seen, width) - (1 - own) * seen + VOLATILITY_PRIOR_ROWS)
+            / (window_sums(seen, width) - (1 - own) * seen + 1)
             for _, squares, seen in groups
         ]
 
@@ -394,7 +391,7 @@ def estimate_volatility(recording: Recording) -> Volatility | None:
     }
     level = np.concatenate(list(by_trial.values())).mean()
     scales = [np.sqrt(by_trial[trial] / level) for trial in range(len(by_trial))]
-    is_needed = gain > max(VOLATILITY_GAIN, VOLATILITY_GAIN_EACH * len(every) * recording.channels)
+    is_needed = gain > max(AIC_MARGIN, VOLATILITY_GAIN * len(every) * recording.channels)
     is_needed = is_needed and _fits_better(recording, whitener, scales, gain / len(every))
     return Volatility(scales, width, float(gain), bool(is_needed))
 

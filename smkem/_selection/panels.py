@@ -8,13 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, stats
 from statsmodels.tsa.tsatools import lagmat
 
-from smkem._constants import (
-    CHOICE_LEVEL,
-    DEFAULT_MAX_NOISE,
-    LEAST_PERSISTENCE,
-    LEAST_UNIT_DF,
-    SCREENING_LAGS,
-)
+from smkem._constants import CHOICE_LEVEL, DEFAULT_MAX_NOISE, LEAST_PERSISTENCE, SCREENING_LAGS
 from smkem._likelihood.recording import Recording, sums_by
 from smkem._likelihood.segments import Whitener
 from smkem._types import FloatArray, IntArray
@@ -209,7 +203,7 @@ def unit_regressions(recording: Recording, lags: int) -> Iterator[UnitRegression
         ticks = recording.starts[unit] + kept
         found = UnitRegression(unit, window[:, :k], window[:, k:], terms, ticks)
         has_full_rank = np.linalg.matrix_rank(window, 1e-8) == window.shape[1]
-        if found.df_resid >= LEAST_UNIT_DF and has_full_rank:
+        if found.df_resid > 4 and has_full_rank:  # or its F statistic would have no variance
             yield found
 
 

@@ -16,7 +16,7 @@ from smkem._components.smooth import Colored
 from smkem._components.structure import Parameters, Structure, on_channels
 from smkem._components.trial_effects import TrialEffects
 from smkem._components.white import KnownWhite, White
-from smkem._constants import LONG_TRIAL, MANY_GAPS, MANY_STATES, NEIGHBOURHOOD
+from smkem._constants import MANY_STATES, MANY_STEPS, NEIGHBOURHOOD
 from smkem._data import Dataset
 from smkem._estimation.parameter_map import ParameterMap
 from smkem._estimation.plain import PlainVAR, fit_plain
@@ -246,7 +246,9 @@ class Setup:
             others += (TrialEffects(drifts=self.trial_drifts).resolved(context),)
         signal = signal.resolved(context)
         priors: dict[str, Any] = {
-            "cautious": any(isinstance(other, Colored) and other.cautious for other in others),
+            "beside_strong_noise": any(
+                isinstance(other, Colored) and other.cautious for other in others
+            ),
             "fades": self.priors_fade or self.is_for_tests,
             "keeps_ridge": self.band is not None or bool(self.notches),
         }
@@ -355,8 +357,8 @@ class Setup:
             return not self.needs_exact
         structure, recording = self.structure, self.recording
         masked = sum(outlier.gap > 0 for outlier in self.outliers) * self.masks_outliers
-        is_long = recording.trial_effects and max(recording.lengths) > LONG_TRIAL
-        is_slow = is_long or masked >= MANY_GAPS or structure.channels > NEIGHBOURHOOD
+        steps = max(recording.trial_effects * max(recording.lengths), 64 * masked)
+        is_slow = steps > MANY_STEPS or structure.channels > NEIGHBOURHOOD
         is_slow |= self.was_chosen and structure.channels * structure.order > MANY_STATES
         is_faster = not structure.is_white or (is_slow and recording.exog is None)
         is_faster = is_faster and covers_data(self.spectral.segments)

@@ -15,11 +15,11 @@ from scipy import fft, ndimage, optimize, signal, stats
 from smkem._components.cycles import cycle_spectrum
 from smkem._components.rhythms import Rhythms
 from smkem._constants import (
+    CLEAR_Z,
     DRIFT_FREQUENCY,
     FILTER_HEADROOM,
     FINDING_LEVEL,
     HIGH_PASS_DEPTH,
-    HIGHEST_HIGH_PASS,
     KEPT_PHASE,
     LOW_PASS_DEPTH,
     MAINS,
@@ -27,13 +27,10 @@ from smkem._constants import (
     MOST_LINES,
     NOTCH_DEPTH,
     PEAK_HEIGHT,
-    RESOLVING_LENGTH,
     RHYTHM_WIDTHS,
-    RHYTHM_Z,
-    SLOW_FREQUENCY,
+    SCREENING_ROWS,
     STEEPEST_SIGNAL,
     STRONG_LINE,
-    UNMISTAKABLE_LINE,
     USUAL_RATES,
 )
 from smkem._likelihood.periodogram import Periodogram
@@ -43,9 +40,9 @@ from smkem._types import Band, FloatArray
 _DECIBEL = 10 / np.log(10)
 _PIECES_TO_REFINE = 1 << 17
 # Segments much longer than those that resolve a line would spread one that wanders.
-_SEARCH_LENGTH = 2 * RESOLVING_LENGTH
+_SEARCH_LENGTH = 2 * SCREENING_ROWS
 # The phase is compared at a short lag for a wandering line, and at a long one for a weak line.
-_LAGS_OF_PHASE = RESOLVING_LENGTH // 8, RESOLVING_LENGTH // 2
+_LAGS_OF_PHASE = SCREENING_ROWS // 8, SCREENING_ROWS // 2
 # Of a peak over its surroundings.
 _HEIGHTS = 2.0 ** np.arange(-1, 7)
 
@@ -109,7 +106,7 @@ def find_band(segments: Segments) -> Band:
     high = _upper_edge(freqs, smooth, sizes)
     low = _lower_edge(freqs, smooth, errors, high)
     # Strong drifts show through a high-pass. Beside a low-pass, a slight fall is sign enough.
-    slow = np.flatnonzero(freqs < SLOW_FREQUENCY * high)
+    slow = np.flatnonzero(freqs < DRIFT_FREQUENCY * high)
     if high < 0.5 and not low and len(slow) > 3:
         top = int(np.argmax(smooth[slow].mean(axis=1)))
         low = float(1.3 * freqs[top]) * bool((smooth[top] - smooth[0]).min() > 3 * errors[0])
@@ -180,7 +177,7 @@ def _peaks(freqs: FloatArray, levels: FloatArray, first: float, last: float) -> 
 
 def _lower_edge(freqs: FloatArray, levels: FloatArray, errors: FloatArray, high: float) -> float:
     curve = levels.mean(axis=1)
-    for index in np.flatnonzero(freqs < min(HIGHEST_HIGH_PASS, high / 2)):
+    for index in np.flatnonzero(freqs < high / 2):
         octave = slice(index, max(np.searchsorted(freqs, 2 * freqs[index], "right"), index + 3))
         depth = np.median(levels[octave], axis=0) - levels[: index + 1].min(axis=0)
         is_level = curve[index] > np.median(curve[octave]) - 3
@@ -229,7 +226,7 @@ def find_lines(segments: Segments, rate: float | None, *, is_asked: bool = False
     ratios = welch.power / background
     limit = stats.gamma.isf(FINDING_LEVEL / ratios.size, welch.count) / welch.count
     # The top of a broad rhythm stands above the background too, but not above its own neighbours.
-    is_resolved = welch.length >= RESOLVING_LENGTH
+    is_resolved = welch.length >= SCREENING_ROWS
     sharpness = welch.power / welch.background(5) if is_resolved else ratios
     lagged = _autocovariances(welch.pieces)
     lines: list[Sinusoid] = []
@@ -242,9 +239,8 @@ def find_lines(segments: Segments, rate: float | None, *, is_asked: bool = False
             continue
         frequency = _peak(lagged[:, channel], near, 1 / welch.length)
         # Short pieces do not resolve a resonance, whose own height then sets what chance can do.
-        is_clear = is_resolved or ratios[index, channel] > UNMISTAKABLE_LINE
         top = welch.power[index - 1 : index + 2, channel].max()
-        level = background[index, channel] if is_clear else top
+        level = background[index, channel] if is_resolved else top
         error = 0.25 / welch.length
         rates = [each for each in possible if _is_mains(frequency, each, lines, error)]
         # The mains may wander, but its phase holds for a second at any rate of sampling.
@@ -290,7 +286,7 @@ def _is_whole_peak(
 
 def _sidebands(welch: Welch, index: int, channel: int) -> float:
     """A line whose amplitude or phase moves has power beside it, which no sinusoid takes out."""
-    if welch.length < RESOLVING_LENGTH / 2:
+    if welch.length < SCREENING_ROWS / 2:
         return 0.0
     ratios = welch.power[:, channel] / welch.background(welch.length // 16)[:, channel]
     distance = np.abs(np.arange(len(ratios)) - index)
@@ -410,7 +406,7 @@ def find_rhythms(seen: Periodogram, names: tuple[Hashable, ...]) -> Rhythms | No
     for channel, gain in enumerate(gains.transpose(2, 0, 1)):
         for _ in range(2):
             centre, shape = np.unravel_index(gain.argmax(), gain.shape)
-            if gain[centre, shape] < RHYTHM_Z**2:
+            if gain[centre, shape] < CLEAR_Z**2:
                 break
             floor = np.exp(regress[centre, 0] @ logs[:, channel] - smooth[centre, 0, shape])
             top = cycle_spectrum(freqs[[centre]], widths[[shape]], freqs[[centre]])[0].item()

@@ -20,11 +20,10 @@ from smkem._constants import (
     BREAK_TRIM,
     CHOICE_LEVEL,
     FAULT_LEVEL,
-    FEWEST_UNIT_ROOT_ROWS,
     FINDING_LEVEL,
     LEAST_PERSISTENCE,
     MANY_TRIALS,
-    MOST_HARMONICS,
+    MOST_SEASONS,
     MOST_UNIT_ROOT_ROWS,
     ROWS_PER_COEFFICIENT,
     SCHWERT_LAGS,
@@ -129,7 +128,7 @@ def find_harmonics(recording: Recording, cycle: float, is_given: bool) -> tuple[
     found, level = {1} if is_given else set(), CHOICE_LEVEL if is_given else FAULT_LEVEL
     for channel in range(recording.channels):
         series = Series.of(recording, slice(channel, channel + 1))
-        count = min(MOST_HARMONICS, len(series.ticks) // (4 * ROWS_PER_COEFFICIENT))
+        count = min(MOST_SEASONS // 2, len(series.ticks) // (4 * ROWS_PER_COEFFICIENT))
         if not count or np.ptp(series.ticks) + 1 < 2 * cycle or not (lags := series.lags()):
             continue
         waves = Calendar(cycle=cycle, harmonics=tuple(range(1, count + 1)))
@@ -305,7 +304,8 @@ def find_unit_roots(
     orders, pvalues, regression = [], [], "ct" if trend == "ct" else "c"
     for channel in range(trials[0].shape[1]):
         present = [t[np.isfinite(t[:, channel]), channel] for t in thinned]
-        series = [values for values in present if len(values) >= FEWEST_UNIT_ROOT_ROWS]
+        # The regression has a constant, a trend, the level and at least one lag.
+        series = [values for values in present if len(values) >= 4 * ROWS_PER_COEFFICIENT]
         if not series:
             return None
         pvalues.append(_pooled([_pvalue(values, regression, shift) for values in series]))

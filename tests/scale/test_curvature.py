@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from smkem import NoisyVAR, noise
-from smkem._estimation.implicit import ImplicitCurvature, RecursiveInverse
-from smkem._estimation.objective import DenseInverse, Objective, invert_in_place
+from smkem._estimation.implicit import ImplicitCurvature
+from smkem._estimation.objective import Inverse, Objective, invert_in_place
 from smkem._estimation.starts import Starts
 from smkem._likelihood.whittle import stability_barrier
 from smkem._spectral import companion
@@ -99,24 +99,23 @@ def test_conjugate_gradients_reach_the_optimum_without_the_matrix(
 ):
     model = NoisyVAR(small_network[1], 2)
     dense = model.fit_constrained(fixed)
-    monkeypatch.setattr("smkem._estimation.ascent.FACTORED_PARAMETERS", 0)
+    monkeypatch.setattr("smkem._estimation.ascent._FACTORED_PARAMETERS", 0)
     monkeypatch.delattr("smkem._estimation.ascent.DenseCurvature")
     implicit = model.fit_constrained(fixed)
     assert implicit.converged
     assert_allclose(implicit.params, dense.params, atol=1e-4)
 
 
-def test_the_two_forms_of_bfgs_agree():
+def test_the_list_of_moves_is_the_textbook_bfgs_update():
     rng = np.random.default_rng(0)
-    hessian, first = (np.cov(rng.normal(size=(6, 20))) for _ in range(2))
-    forms = (
-        DenseInverse(np.array(first, order="F")),
-        RecursiveInverse(first.dot),
-    )
+    hessian, matrix = (np.cov(rng.normal(size=(6, 20))) for _ in range(2))
+    inverse = Inverse(matrix.dot)
     for move, gradient in rng.normal(size=(4, 2, 6)):
-        for form in forms:
-            form.update(move, gradient, gradient - hessian @ move)
-        assert_allclose(*(form.times(gradient) for form in forms))
+        change = hessian @ move
+        inverse.update(move, gradient, gradient - change)
+        keep = np.eye(6) - np.outer(move, change) / (move @ change)
+        matrix = keep @ matrix @ keep.T + np.outer(move, move) / (move @ change)
+        assert_allclose(inverse.times(gradient), matrix @ gradient)
 
 
 def test_inverting_in_place():

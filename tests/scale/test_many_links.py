@@ -71,14 +71,13 @@ def test_the_limits():
         with pytest.raises(ValueError, match=r"too large.*Reduce the channels"):
             NoisyVAR(rng.normal(size=(20, 100, 64)), order, **options).fit()
     with pytest.raises(ValueError, match="need the spectral likelihood"):
-        NoisyVAR(np.where(np.arange(3000)[:, None] % 9, rng.normal(size=(3000, 64)), np.nan), 3)
+        NoisyVAR(np.where(np.arange(3000)[:, None] % 9, rng.normal(size=(3000, 64)), np.nan), 4)
 
 
 def test_tests_and_intervals_need_no_matrix_and_the_rest_is_refused(fitted, monkeypatch, tmp_path):
     whole = fitted[0].granger_interval()
     monkeypatch.setattr("smkem._components.structure.MATRIX_COEFFICIENTS", 100)
-    for module in ("_estimation.ascent", "_inference.diagnostics"):
-        monkeypatch.setattr(f"smkem.{module}.FACTORED_PARAMETERS", 0)
+    monkeypatch.setattr("smkem._estimation.ascent._FACTORED_PARAMETERS", 0)
     results, expected = afresh(fitted[0]), fitted[1]
     table = results.granger()
     assert ((table["pvalue_adj"] < 0.05) == (expected["pvalue_adj"] < 0.05)).all()

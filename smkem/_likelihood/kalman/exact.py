@@ -69,7 +69,7 @@ class ExactStatistics:
         # The grid must resolve the sharpest spectral peak, as far as the trials are long enough to.
         sharpness = min(3 / max(1 - spectral_radius(parameters.coefs), 1e-6), self.nobs)
         least = 16 + 2 * structure.order + 32 * (structure.states > parameters.stacked.shape[1])
-        count = int(np.clip(sharpness, least, 128 if structure.channels <= 8 else 48))
+        count = int(np.clip(sharpness, least, 128))
         lines = [line for component in structure.others for line in component.lines]
         zero = 1e-3 / self.nobs * bool(structure.signal.integrated)  # beside any exact unit root
         freqs = np.array([zero, *(np.arange(count) + 0.5) / (2 * count), *(f for f, _ in lines)])

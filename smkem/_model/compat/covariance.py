@@ -180,7 +180,7 @@ def _spectral_outer_product(likelihood: SpectralLikelihood, parameters: Paramete
     """
     frequencies, recording = likelihood.frequencies, likelihood.recording
     (low, high), size = frequencies.edges, parameters.structure.size
-    sample = likelihood.statistics_for()
+    sufficient = likelihood.statistics_for()
     products, counted, all_blocks = np.zeros((size, size)), 0.0, 0
     for group in likelihood.segments.read(int(_LONGEST / (2 * (high - low))))[0]:
         count, length, channels = group.shape
@@ -190,7 +190,7 @@ def _spectral_outer_product(likelihood: SpectralLikelihood, parameters: Paramete
         sinusoids = frequencies.regressors(length)
         rest = group - sinusoids @ (np.linalg.pinv(sinusoids, 1e-6) @ group)
         taper = tukey(length + 2, 2 * TAPER_RISE)[1:-1]
-        spectra = sample.spectra(parameters, fft.rfftfreq(length)[used])
+        spectra = sufficient.spectra(parameters, fft.rfftfreq(length)[used])
         values, vectors = np.linalg.eigh(spectra.density)
         whiten = (vectors / np.sqrt(values)[:, None]) @ adjoint(vectors)
         waves = fft.rfft(rest * taper[:, None], axis=1)
@@ -222,4 +222,4 @@ def _spectral_outer_product(likelihood: SpectralLikelihood, parameters: Paramete
             f"Robust standard errors need {MANY_TRIALS} blocks of time that each hold several "
             f"cycles of the band, and the data have {all_blocks}. Use cov_type='approx'."
         )
-    return np.asarray(products * sample.nobs / counted / recording.trial_weight**2)
+    return np.asarray(products * sufficient.nobs / counted / recording.trial_weight**2)
