@@ -105,10 +105,10 @@ class Periodogram:
     def less(self, density: ComplexArray) -> "Periodogram":
         """With this taken out of its bins, as far as each stays positive definite."""
         power = np.einsum("fii->fi", self.matrices).real
-        root = np.sqrt(power[:, :, None] * power[:, None])
-        values, vectors = np.linalg.eigh((self.matrices - density) / root)
+        size = np.sqrt(power[:, :, None] * power[:, None])
+        values, vectors = np.linalg.eigh((self.matrices - density) / size)
         rest = (vectors * np.maximum(values, 0.05)[:, None]) @ vectors.conj().swapaxes(1, 2)
-        return replace(self, matrices=rest * root)
+        return replace(self, matrices=rest * size)
 
     def of_channels(self, channels: IntArray) -> "Periodogram":
         matrices = self.matrices[:, channels[:, None], channels]

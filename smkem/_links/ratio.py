@@ -28,7 +28,7 @@ from smkem._warnings import ConvergenceWarning
 
 # What a restricted fit may have left to gain: for each restriction, and as a share of a ratio that
 # is far beyond any critical value.
-_PRECISION, _SHARE = 0.008, 0.005
+_PRECISION, _SHARE = 0.015, 0.005
 # Smaller differences in the objective come from where each ascent has stopped.
 _OTHER_OPTIMUM = 0.1
 ADJUSTMENTS = ("holm", "bonferroni", "fdr_bh", "fdr_by", None)
@@ -112,8 +112,8 @@ def _ratio(full: Fit, starts: Sequence[FloatArray], zeros: IntArray) -> Outcome:
 
 
 def _degrees_of_freedom(full: Fit, zeros: IntArray) -> int:
-    root = np.sqrt(full.prior_precision[zeros])
-    shrunk = full.fisher_covariance[np.ix_(zeros, zeros)] * np.outer(root, root)
+    size = np.sqrt(full.prior_precision[zeros])
+    shrunk = full.fisher_covariance[np.ix_(zeros, zeros)] * np.outer(size, size)
     return int(np.clip(math.ceil(len(zeros) - np.sum(shrunk**2)), 1, len(zeros)))
 
 

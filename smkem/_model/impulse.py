@@ -410,8 +410,8 @@ def _for_bands(solution: Solution) -> list[delta.Approximation]:
         # Noise that the data do not show may still be there, and it would move the responses.
         noisy = solution.with_noise
         fits.append((noisy.structure, noisy.theta, noisy.fisher_covariance))
-    sample = solution.nobs_effective, TREND_TERMS[solution.setup.recording.trend]
-    return [_approximation(solution, *delta.corrected(*fit, *sample)) for fit in fits]
+    terms = solution.nobs_effective, TREND_TERMS[solution.setup.recording.trend]
+    return [_approximation(solution, *delta.corrected(*fit, *terms)) for fit in fits]
 
 
 def identification(solution: Solution, var_decomp: Any, var_order: Any) -> delta.Identification:

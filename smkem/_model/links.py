@@ -53,7 +53,8 @@ class LinkTables(StatsmodelsResults):
         if table.attrs["test"] in ("Wald", "F") and solution.structure.has_noise:
             notes.append(
                 Note(
-                    "Wald tests find too many links where the noise is weakly identified. Confirm {}.",
+                    "Wald tests find too many links where the noise is weakly identified. "
+                    "Confirm {}.",
                     Remedy("those that matter with test_causality()", "them with --test lr"),
                 )
             )
@@ -67,8 +68,8 @@ class LinkTables(StatsmodelsResults):
             )
         if (table["verdict"] == verdicts.MADE_UP).any():
             notes.append(
-                "'Made up' means that a noisy model without the link predicts the data better than the "
-                "plain VAR. A smaller link may still be there."
+                "'Made up' means that a noisy model without the link predicts the data better than "
+                "the plain VAR. A smaller link may still be there."
             )
         if solution.noise_is_zero and len(table) and not setup.known_noise:
             notes.append(
