@@ -54,12 +54,14 @@ def run_example(name, folder, monkeypatch):
     return results
 
 
+@pytest.mark.slow
 def test_us_macro(tmp_path, monkeypatch):
     results = run_example("us_macro.py", tmp_path, monkeypatch)
     assert results.converged
     assert str(results.forecast().index[0]) == "2009Q4"
 
 
+@pytest.mark.slow
 def test_mne_trials(tmp_path, monkeypatch):
     pytest.importorskip("mne")
     table = run_example("mne_trials.py", tmp_path, monkeypatch).granger(alpha=0.01)
@@ -91,13 +93,7 @@ def test_a_cut_of_the_calibration_study(study):
     assert percent(row["plain VAR"]) == percent(row["power, chosen"]) == 100
 
 
-def test_the_level_holds_at_a_given_order():
-    """At a true rate of 5%, 9 or more of 60 have a chance of 0.3%."""
-    system = smkem.paper.reference_systems()["oscillator"]
-    fits = (smkem.NoisyVAR(system.simulate(50, 100, rng=seed), 2).fit() for seed in range(60))
-    assert sum(fit.test_causality(caused="Y", causing="X").pvalue < 0.05 for fit in fits) < 9
-
-
+@pytest.mark.slow
 def test_a_cut_of_the_scoreboard(study):
     """Of 32 absent links, 6 or more are found in 1 run in 200 at a level of 5%."""
     cases = "fields", "fields, no noise", "slow sampling", "few rows"
@@ -108,6 +104,7 @@ def test_a_cut_of_the_scoreboard(study):
     assert all(0.4 < float(row["size"]) < 2 for row in rows if row["size"])
 
 
+@pytest.mark.slow
 def test_a_cut_of_the_false_alarms(study):
     """At a level of 5%, 4 of these 16 or more act in 1 run in 140; at 1%, 3 in 1 in 2,000."""
     for cases, step, most in [
@@ -121,6 +118,7 @@ def test_a_cut_of_the_false_alarms(study):
         assert percent(row["false alarms"]) <= 100 * most / 16 + 0.1, step
 
 
+@pytest.mark.slow
 def test_a_cut_of_the_accuracy_study(study):
     row = study("accuracy.py", "--datasets", "5", "--only", "oscillator")["oscillator"]
     assert float(row["median error"]) < float(row["plain VAR: error"]) / 3

@@ -154,6 +154,7 @@ def load_in_browser(folder, name):
     return done.stdout.decode(), {url.removeprefix(origin) for url in asked}
 
 
+@pytest.mark.slow
 def test_in_a_browser_the_page_shows_its_figures_and_asks_for_nothing(run, tmp_path):
     # Without its security policy, which would hide a request by blocking it. The one request that
     # is added shows that requests are seen at all.
@@ -184,6 +185,7 @@ def test_a_mapped_array_with_a_model_too_large_for_bands(tmp_path, monkeypatch):
     assert pd.read_csv("smkem-report/denoised.csv").iloc[-1, :2].tolist() == [24, 39]
 
 
+@pytest.mark.slow
 def test_trending_levels_are_warned_of_everywhere(data_dir, tmp_path, monkeypatch):
     brief_report(monkeypatch)
     options = ["--order", 1, "--test", "wald", "--no-bands", "--json", "--out", tmp_path]

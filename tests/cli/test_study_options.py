@@ -66,6 +66,7 @@ def test_each_flag_reaches_the_model_and_is_reported(analyze):
     assert sections == sorted(sections)
 
 
+@pytest.mark.slow
 def test_two_conditions_in_moving_windows(analyze):
     conditions = {"<b>rest": trials(0.4, 1, 0), "task": trials(0.15, 4, 1)}
     options = "--by state --order 2 --window 30 --step 30 --no-bands --no-sensitivity --json"
@@ -85,6 +86,7 @@ def test_two_conditions_in_moving_windows(analyze):
     )
 
 
+@pytest.mark.slow
 def test_conditions_that_were_filtered_differently_share_a_band(analyze, monkeypatch):
     brief_report(monkeypatch)
     plain, filtered = trials(0.3, 1, 0, points=100), trials(0.3, 1, 1, points=300)
@@ -99,7 +101,8 @@ def test_conditions_that_were_filtered_differently_share_a_band(analyze, monkeyp
     assert "different usable bands" in answer["warnings"][0]["message"]
 
 
-def test_the_terminal_names_choices_and_dated_windows(analyze):
+def test_the_terminal_names_choices_and_dated_windows(analyze, monkeypatch):
+    brief_report(monkeypatch)
     series = trials(0.5, 1, 0, points=400).loc[0]
     series.index = pd.period_range("1980-01", periods=400, freq="M", name="date")
     out, _ = analyze(series, "--window 200 --step 200 --no-bands --no-sensitivity")
@@ -145,7 +148,8 @@ def test_an_inconclusive_link_is_not_drawn_as_a_link():
 
 
 @pytest.mark.parametrize("is_long", [False, True])
-def test_countries_by_year_are_a_panel_as_with_entity(analyze, is_long):
+def test_countries_by_year_are_a_panel_as_with_entity(analyze, monkeypatch, is_long):
+    brief_report(monkeypatch)
     index = pd.MultiIndex.from_product(
         [list("ABCDE"), range(1990, 2010)], names=["country", "year"]
     )

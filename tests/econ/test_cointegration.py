@@ -117,6 +117,7 @@ def test_the_rank_tests_have_the_published_critical_values(noisy):
 
 @pytest.mark.parametrize("drift", [0, 0.3])
 @pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.slow
 def test_noise_does_not_mislead_the_choice_of_rank(rank, drift):
     models = (NoisyVAR(pair(s, rank, drift=drift), 1, coint_rank="auto") for s in range(40))
     found = [

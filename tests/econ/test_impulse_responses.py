@@ -135,6 +135,7 @@ def test_unit_limits_solve_fiellers_equation():
 
 
 @pytest.mark.filterwarnings("ignore::smkem.ResidualWarning", "ignore::smkem.UnitRootWarning")
+@pytest.mark.slow
 def test_bands_cover_on_a_short_persistent_series():
     held = []
     for shocks in np.random.default_rng(0).normal(size=(120, 260)):

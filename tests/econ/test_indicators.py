@@ -123,6 +123,7 @@ def test_bad_indicators_are_named(options, message):
         NoisyVAR(measured(60)[1], 1, **options)
 
 
+@pytest.mark.slow
 def test_the_command_takes_indicators_in_levels_and_reports_the_sensitivity(tmp_path, capsys):
     signal, data = measured(100)
     (data + (signal.cumsum(axis=0) - signal) @ LOADINGS.T).to_csv(tmp_path / "f.csv", index=False)

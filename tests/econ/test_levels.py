@@ -97,6 +97,7 @@ def test_the_other_methods_work_in_levels(noisy):
 
 
 @pytest.mark.filterwarnings("ignore::smkem.ConvergenceWarning", "ignore::smkem.UnitRootWarning")
+@pytest.mark.slow
 def test_unrelated_walks_are_seldom_linked_and_their_integration_is_chosen():
     fits = [NoisyVAR(walks(seed, 120, drift=seed % 2)).fit(tolerance=1e-3) for seed in range(5)]
     assert sum(fit.integrated == 1 for fit in fits) >= 4
@@ -127,6 +128,7 @@ def test_unconditional_links_have_sizes_but_no_test_in_levels():
 
 
 @pytest.mark.filterwarnings("ignore::smkem.UnitRootWarning")
+@pytest.mark.slow
 def test_a_link_that_only_a_chosen_unit_root_hides_is_inconclusive():
     doubted = 0
     for seed in range(8):
@@ -143,6 +145,7 @@ def test_a_link_that_only_a_chosen_unit_root_hides_is_inconclusive():
     assert doubted
 
 
+@pytest.mark.slow
 def test_noise_needed_is_where_fits_under_that_bound_cross():
     """The restricted fit under the widest bound leads to a poor one under tighter bounds."""
     levels = 100 * np.log(macrodata.load_pandas().data[["realgdp", "realcons"]])

@@ -171,6 +171,7 @@ def recording(units):
 
 @pytest.mark.parametrize(("units", "periods"), [(30, 25), (100, 8)])
 @pytest.mark.parametrize("noise", [0, 0.7, 1.5])
+@pytest.mark.slow
 def test_the_unit_root_test_keeps_its_level_under_noise(units, periods, noise):
     """Each of the 60 channels is a test. At 5%, over 8 reject in 1 run in 350."""
     steps, errors = np.random.default_rng(8).normal(size=(2, units, periods, 60))

@@ -203,6 +203,7 @@ def test_the_break_test_keeps_its_level_when_the_scale_halves(has_trend):
 
 
 @pytest.mark.parametrize("trend", ["c", "ct"])
+@pytest.mark.slow
 def test_a_given_break_has_its_own_critical_value(trend):
     """Of 400 walks, 8 to 36 are rejected at 5% in all but 1 run in 1,000."""
     terms = trends.Course(trend == "ct", (100,)).columns(np.arange(200))

@@ -84,6 +84,7 @@ def test_saved_results_keep_their_noise_at_zero_and_their_check(default):
 
 
 @pytest.mark.filterwarnings("ignore::smkem.BoundaryWarning")
+@pytest.mark.slow
 def test_noise_that_cannot_be_seen_seldom_makes_a_link():
     # With so little memory, the second channel is simply the better measure of the first's past.
     system = NoisyVARProcess(0.35 * np.eye(2), [[1, 0.8], [0.8, 1]], [1, 0])

@@ -57,6 +57,11 @@ def test_on_a_band_the_summary_says_what_ran_and_why():
     assert "cannot leave frequencies out" in " ".join(str(results.summary()).split())
 
 
+def test_an_optimiser_that_ignores_the_tolerance_says_so():
+    with pytest.warns(SmkemWarning, match="'lbfgs' stops by a rule of its own"):
+        model_of("white").fit(method="lbfgs", tolerance=1e-4)
+
+
 def test_a_step_is_the_regression_on_the_moments_of_statsmodels_smoother():
     data = NoisyVARProcess(COEFS, [1, 1], [1, 2]).simulate(300, rng=0).to_numpy()
     model = NoisyVAR(data, 2, trend="n", noise="white")

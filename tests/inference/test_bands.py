@@ -20,6 +20,8 @@ from smkem._parallel import parallel_map, working
 pytestmark = pytest.mark.filterwarnings("ignore::smkem.ResidualWarning")
 
 SYSTEM = NoisyVARProcess([[0.7, 0.4], [0, -0.8]], [1, 1], [0.3, 0.5], names=["X", "Y"])
+# Its links are tested in neighbourhoods.
+NETWORK = NoisyVARProcess(0.7 * np.eye(7) + 0.2 * np.eye(7, k=-1), np.ones(7), np.ones(7))
 FREQS = [0.1, 0.4]
 
 
@@ -81,6 +83,7 @@ def seeded_work(model, n_jobs):
     results = model.fit()
     return [
         results.granger(n_jobs=n_jobs),
+        NoisyVAR(NETWORK.simulate(2000, rng=0), 1).fit().granger(n_jobs=n_jobs),
         model.select_order(2, n_jobs=n_jobs).ics,
         *(
             results.granger_bands(FREQS, method=method, draws=20, rng=1, n_jobs=n_jobs).upper
@@ -90,6 +93,7 @@ def seeded_work(model, n_jobs):
 
 
 @pytest.mark.filterwarnings("ignore::smkem.ConvergenceWarning")
+@pytest.mark.slow
 def test_processes_and_a_dask_cluster_give_the_same_seeded_results(results):
     distributed = pytest.importorskip("distributed")
     alone, shared = (seeded_work(results.model, n_jobs) for n_jobs in (1, 2))
@@ -140,6 +144,7 @@ except KeyboardInterrupt:
             os.kill(worker, 0)
 
 
+@pytest.mark.slow
 def test_bands_cover_on_the_papers_ridge():
     system = smkem.paper.reference_systems()["paper AR(2)"]
     truth, held = system.granger_spectrum()["Y", "X"].iloc[::16], []

@@ -130,6 +130,7 @@ def test_the_order_of_the_channels_changes_nothing(series, results):
         assert swapped["verdict"][link] == table["verdict"][link]
 
 
+@pytest.mark.slow
 def test_a_further_point_in_each_trial_makes_no_jump():
     noise = [Colored(variance=[2, 1], ar=0.7), Common(loadings=0.8)]
     system = NoisyVARProcess(OSCILLATOR.coefs, [1, 1], noise=noise)

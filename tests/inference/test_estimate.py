@@ -35,6 +35,7 @@ def growth():
 @pytest.mark.parametrize(
     ("system", "length", "count"), [(SYSTEMS["paper AR(1)"], 50, 30), (_recorded_system(), 200, 3)]
 )
+@pytest.mark.slow
 def test_the_error_is_under_half_the_plain_vars(system, length, count):
     truth, errors = system.granger_spectrum()[REAL], []
     for seed in range(count):
@@ -119,6 +120,7 @@ def test_the_same_data_under_two_bounds_do_not_differ(data):
     assert set(smkem.compare(first, second).table["verdict"]) == {"no difference"}
 
 
+@pytest.mark.slow
 def test_a_slow_signal_is_not_given_trial_effects():
     system = SYSTEMS["paper AR(2)"]
     fits = (NoisyVAR(system.simulate(50, 100, rng=seed)).fit() for seed in range(8))

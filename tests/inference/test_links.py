@@ -22,6 +22,7 @@ def links(data, **options):
     return NoisyVAR(data, **options).fit().granger(sensitivity=False)
 
 
+@pytest.mark.slow
 def test_a_rhythm_in_the_causes_sensor_makes_no_link():
     """At a level of 5%, three or more of eight has a chance of 0.6%."""
     noise = [White(variance=[0.8, 2]), Peak(0.06, 0.01, channels="Y", variance=3)]
@@ -38,6 +39,7 @@ def test_a_smooth_spectrum_has_no_rhythms():
 
 
 @pytest.mark.parametrize("band", [None, (0.05, 0.4)])
+@pytest.mark.slow
 def test_the_statistic_falls_from_the_plain_vars_as_the_bound_rises(series, band):
     bounds = 0, 1e-4, 0.05, 0.2, 0.9
     curve = [links(series, max_noise=x, band=band)["statistic"][ABSENT] for x in bounds]
@@ -69,6 +71,7 @@ def test_a_step_of_preparation_that_removes_a_link_is_named():
 
 
 @pytest.mark.filterwarnings("ignore::smkem.UnitRootWarning")
+@pytest.mark.slow
 def test_noisy_walks_keep_their_level_and_their_link():
     """At a level of 5%, four or more of twelve has a chance of 0.2%."""
     tables = []
@@ -79,3 +82,11 @@ def test_noisy_walks_keep_their_level_and_their_link():
         tables.append(links(steps.cumsum(axis=0) + [0.8, 0.3] * rng.normal(size=(400, 2))))
     assert sum(table["pvalue"]["y2", "y1"] < 0.05 for table in tables) <= 3
     assert sum(table["pvalue"]["y1", "y2"] < 0.05 for table in tables) >= 10
+
+
+@pytest.mark.parametrize("order", [2, None])
+@pytest.mark.slow
+def test_the_level_holds(order):
+    """At a true rate of 5%, 7 or more of 40 have a chance of 0.3%."""
+    fits = (NoisyVAR(OSCILLATOR.simulate(50, 100, rng=seed), order).fit() for seed in range(40))
+    assert sum(fit.test_causality(caused="Y", causing="X").pvalue < 0.05 for fit in fits) < 7

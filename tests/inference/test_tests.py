@@ -1,5 +1,7 @@
 """The tests and the table of links, against statsmodels and against known systems."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.api import VAR
 
-from smkem import NoisyVAR, NoisyVARProcess
-from smkem._components.structure import Structure
+from smkem import NoisyVAR, NoisyVARProcess, ResidualWarning
 from smkem.paper import reference_systems
 
 pytestmark = pytest.mark.filterwarnings("ignore::smkem.BoundaryWarning")
@@ -80,17 +81,21 @@ def test_without_a_penalty_the_statistics_are_the_textbook_ones():
     assert np.isnan(null.granger().loc[("X", "Y"), "pvalue"])
 
 
+def test_with_the_penalty_a_ratio_is_that_of_two_separate_fits(chain):
+    def objective(fit):
+        return 2 * fit.mle_retvals["objective"][-1]
+
+    for (causing, caused), statistic in chain.granger()["statistic"].items():
+        with warnings.catch_warnings(action="ignore", category=ResidualWarning):
+            null = chain.model.fit_constrained({f"L1.{causing}.{caused}": 0})
+        assert statistic == pytest.approx(objective(chain) - objective(null), rel=0.01, abs=0.1)
+
+
 @pytest.mark.filterwarnings("ignore::smkem.ConvergenceWarning", "ignore::smkem.ResidualWarning")
 def test_a_fit_that_stopped_early_makes_no_false_link():
     model = NoisyVAR(SYSTEMS["oscillator"].simulate(50, 40, rng=2), 2)
     early, done = (model.fit(maxiter=n).granger()["statistic"] for n in (1, 1000))
     assert_allclose(early, done, atol=0.05)
-
-
-def test_a_large_models_shortcuts_give_the_same_statistics(chain, monkeypatch):
-    usual = chain.granger()["statistic"]
-    monkeypatch.setattr(Structure, "is_small", False)
-    assert_allclose(chain.model.fit().granger()["statistic"], usual, rtol=0.01, atol=0.1)
 
 
 def test_the_table_says_when_its_tests_are_wald():

@@ -165,6 +165,7 @@ for name in sys.argv[1:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+@pytest.mark.slow
 def test_a_file_past_the_limit_is_refused_before_it_fills_memory(files, tmp_path):
     paths = list(map(str, write_oversized(tmp_path, files)))
     done = subprocess.run(

@@ -48,7 +48,7 @@ def epochs(raw):
     )
 
 
-@pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
+@pytest.mark.filterwarnings("ignore:.* projectors that are not applied:smkem.SmkemWarning")
 def test_channel_types_and_bad_channels(fif):
     data, notes = read(fif)
     assert (data.names, data.fs) == (["Fz", "Pz"], FS)
@@ -62,7 +62,7 @@ def test_channel_types_and_bad_channels(fif):
     assert "naming conventions" not in notes
 
 
-@pytest.mark.filterwarnings("ignore::smkem.SmkemWarning")
+@pytest.mark.filterwarnings("ignore:.* projectors that are not applied:smkem.SmkemWarning")
 def test_named_channels_are_used_whatever_their_type(fif):
     data, notes = read(fif, columns=["eog", "Cz"], start="1", end="3")
     assert prepare(data.endog).names == ("EOG", "Cz")

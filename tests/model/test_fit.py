@@ -150,6 +150,7 @@ def test_a_fit_that_stops_early_says_so(method):
     assert "ConvergenceWarning" in str(results.summary())
 
 
+@pytest.mark.slow
 def test_a_memory_map_is_fitted_in_bounded_memory(tmp_path):
     values = SYSTEMS["oscillator"].simulate(2_000_000, rng=0).to_numpy(copy=True)
     values[[5000, 900_000], 1] = np.nan

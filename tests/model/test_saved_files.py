@@ -115,7 +115,11 @@ def reasons_to_refuse(file, results):
     return "|".join(words for words, holds in reasons.items() if holds)
 
 
-@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file",
+    [pytest.param(f, marks=[pytest.mark.slow] * ("format1" not in f.stem)) for f in FILES],
+    ids=lambda file: file.stem,
+)
 @pytest.mark.filterwarnings(
     "ignore::smkem.BoundaryWarning",
     "ignore::smkem.ConvergenceWarning",

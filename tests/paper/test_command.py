@@ -8,6 +8,7 @@ from smkem.paper import _experiments
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_the_command_writes_figures_that_show_the_papers_findings(tmp_path, monkeypatch, capsys):
     small = _experiments.Sizes(neural_nobs=150, resamples=40, refits=2, data_sets=1)
     monkeypatch.setattr(_experiments, "QUICK", small)

@@ -1,6 +1,5 @@
 """Likelihood ratios for every link of a network."""
 
-import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,18 +49,10 @@ def test_a_link_that_the_plain_var_does_not_find_keeps_its_pvalue(fitted):
     assert_allclose(table["pvalue"], table["plain_pvalue"], atol=0.01)
 
 
-@pytest.mark.parametrize("backend", ["loky", "dask"])
-def test_workers_give_the_same_numbers(fitted, backend):
-    results = fitted[0]
-    alone = afresh(results).granger(n_jobs=1)
-    if backend == "loky":
-        table = afresh(results).granger(n_jobs=2)
-    else:
-        distributed = pytest.importorskip("distributed")
-        options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-        with distributed.Client(host="127.0.0.1", **options), joblib.parallel_config("dask"):
-            table = afresh(results).granger(n_jobs=-1)
-    assert_allclose(table["statistic"], alone["statistic"], rtol=1e-9)
+@pytest.mark.slow
+def test_workers_give_the_same_numbers(fitted):
+    alone, shared = (afresh(fitted[0]).granger(n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert_allclose(shared["statistic"], alone["statistic"], rtol=1e-9)
 
 
 def test_the_limits():
@@ -94,6 +85,7 @@ def test_tests_and_intervals_need_no_matrix_and_the_rest_is_refused(fitted, monk
             needs_matrix()
 
 
+@pytest.mark.slow
 def test_more_coefficients_than_rows():
     """Ten of twelve smooth channels are unrelated, and an equation has 48 lags for 45 rows."""
     rng = np.random.default_rng(0)

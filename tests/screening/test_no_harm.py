@@ -92,6 +92,7 @@ def test_a_band_that_is_found_keeps_a_rhythm_beside_a_high_pass():
     assert 5 < unfitted(values[500:-500], fs=200).band[0] < 9.5
 
 
+@pytest.mark.slow
 def test_real_eeg_keeps_its_band_and_loses_its_mains(data_dir):
     mne = pytest.importorskip("mne")
     with np.load(data_dir / "eeg_sample.npz") as file:
@@ -104,6 +105,7 @@ def test_real_eeg_keeps_its_band_and_loses_its_mains(data_dir):
 
 @pytest.mark.parametrize("hertz", [20, 50])
 @pytest.mark.parametrize("trials", [1, 20])
+@pytest.mark.slow
 def test_a_rhythm_is_no_line_even_at_the_frequency_of_the_mains(hertz, trials):
     values = rhythm(40_000, hertz / 1000, 0.003) + 0.2 * red((40_000, 2), 1, 0.98)
     noise = NoisyVAR(values.reshape(trials, -1, 2), fs=1000).noise
@@ -114,6 +116,7 @@ def test_a_rhythm_is_no_line_even_at_the_frequency_of_the_mains(hertz, trials):
     ("hertz", "wanders", "is_line", "is_named"),
     [(50, True, True, False), (37, True, False, False), (37, False, True, True)],
 )
+@pytest.mark.slow
 def test_only_the_mains_may_wander(hertz, wanders, is_line, is_named):
     phases = wanders * np.random.default_rng(2).uniform(0, 7, 16).repeat(500)
     wave = 2 * np.cos(2 * np.pi * hertz / 250 * np.arange(8000) + phases)

@@ -154,6 +154,7 @@ def test_exchanging_trials_finds_a_halved_link_whatever_the_means(data, fit):
         smkem.compare(a, fit(data["halved"].loc[:9], trend="ct"), kind="permutation")
 
 
+@pytest.mark.slow
 def test_exchanges_agree_with_the_standard_errors_and_repeat(system, fit):
     a, b = (fit(system().simulate(25, 40, rng=seed), noise=[]) for seed in range(2))
     table = smkem.compare(a, b, kind="permutation", permutations=99, rng=0).table
@@ -184,6 +185,7 @@ def groups(system, fit):
     }
 
 
+@pytest.mark.slow
 def test_a_noisier_group_does_not_differ(groups):
     result = smkem.compare_groups(groups["quiet"], groups["noisy"], paired=True)
     assert (result.table["pvalue_adj"] > 0.05).all()

@@ -118,6 +118,7 @@ def condition(link, noise, seed):
 
 
 @pytest.mark.parametrize("kind", ["wald", "permutation", "groups", "pairs"])
+@pytest.mark.slow
 def test_a_cluster_holds_the_rhythm_that_differs(kind):
     count = 6 if kind in ("groups", "pairs") else 1
     a, b = ([condition(link, [0.3, 1], [link, seed]) for seed in range(count)] for link in (2, 1))
@@ -132,6 +133,7 @@ def test_a_cluster_holds_the_rhythm_that_differs(kind):
     assert "clusters" in comparison.methods()
 
 
+@pytest.mark.slow
 def test_noise_alone_seldom_makes_a_cluster():
     """At a level of 5%, 4 or more of 20 have a chance of 1.6%."""
     pairs = ([condition(1, [0.3, x], [x, seed]) for x in (1, 4)] for seed in range(20))

@@ -96,6 +96,7 @@ def test_a_long_models_intervals_need_no_hessian_and_agree_with_it(system, fit, 
     np.testing.assert_allclose(cheap, costly, rtol=0.03, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_time_reversal_tells_a_lag_from_unequal_noise(results, fit):
     assert (results.time_reversal()["pvalue"] < 1e-6).all()
     # One source in two sensors: the cleaner one seems to drive the other, whichever way time runs.

@@ -33,6 +33,7 @@ def test_every_output_has_what_a_link_survives_its_halves_and_the_methods(system
     assert answer["methods"][:80] in page
 
 
+@pytest.mark.slow
 def test_many_channels_are_drawn_as_matrices(tmp_path, capsys, monkeypatch):
     for module in (analysis, figures):
         monkeypatch.setattr(module, "MOST_CHANNELS_IN_PANELS", 4)
