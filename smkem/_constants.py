@@ -111,7 +111,7 @@ ROWS_PER_LAG = 2.5
 
 SCREENING_LAGS = 8
 """The lags that a check looks at, which is two years of quarterly data: in Johansen's test, in the
-VAR that finds outliers and fills gaps, and beyond an order in the residuals and in a scan."""
+response to spikes, and beyond an order in the residuals and in a scan of orders."""
 
 BREAK_TRIM = 0.1
 """The share of the sample at each end and between breaks, as in Bai and Perron (2003)."""
@@ -166,7 +166,7 @@ that a long recording is not rescaled for a trifle. In all it must add `AIC_MARG
 
 
 SCREENING_ROWS = 500
-"""Fewer rows show no moving variance, filter or slow drift, and no line by its width."""
+"""Fewer rows do not show a moving variance, a filter, a line or a slow drift."""
 
 DETAILED_LENGTH = 32
 """In shorter segments a resonance looks like a filter's edge, or like a line."""
@@ -214,6 +214,10 @@ MOST_LINES = 12
 KEPT_PHASE = 0.55
 """A sharp resonance is a narrow peak too, but loses its phase. A line keeps this much of it."""
 
+RESOLVING_LENGTH = 512
+"""Segments of this many rows tell a line from a resonance by its width."""
+
+
 STRONG_LINE = 10
 """A line this many times as high as the spectrum around it has its sidebands measured."""
 
@@ -231,6 +235,9 @@ for the data unasked, of the rows that its segments hold."""
 FILLED_UNASKED = 0.1
 """It does so unasked only if at most this share of its values is interpolated."""
 
+
+INTERPOLATION_LAGS = 6
+"""The most lags of the VAR that interpolates gaps, which needs as many rows on each side."""
 
 SHORTEST_SEGMENT = 12
 """A segment of fewer rows has too few frequencies to use."""

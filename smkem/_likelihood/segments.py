@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from smkem._constants import LONGEST_FILLED, SCREENING_LAGS, SHORTEST_SEGMENT
+from smkem._constants import INTERPOLATION_LAGS, LONGEST_FILLED, SHORTEST_SEGMENT
 from smkem._likelihood.compression import complete_segments, window_scatter
 from smkem._likelihood.recording import CHUNK_ROWS, Recording, Segment
 from smkem._types import FloatArray, IntArray
@@ -50,7 +50,7 @@ class Whitener:
     def of(cls, recording: Recording) -> "Whitener | None":
         """With as many lags as the complete rows allow; None if they allow none."""
         channels = recording.channels
-        for lags in range(min(SCREENING_LAGS, max(recording.lengths) // 8 + 1), 0, -1):
+        for lags in range(min(INTERPOLATION_LAGS, max(recording.lengths) // 8 + 1), 0, -1):
             if count_windows(recording, lags) >= 15 * channels * lags:
                 windows = window_scatter(recording, complete_segments(recording, lags), lags)
                 return cls.from_covariance(windows.of_channels(channels) / windows.count, channels)

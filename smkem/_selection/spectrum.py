@@ -27,8 +27,8 @@ from smkem._constants import (
     MOST_LINES,
     NOTCH_DEPTH,
     PEAK_HEIGHT,
+    RESOLVING_LENGTH,
     RHYTHM_WIDTHS,
-    SCREENING_ROWS,
     STEEPEST_SIGNAL,
     STRONG_LINE,
     USUAL_RATES,
@@ -40,9 +40,9 @@ from smkem._types import Band, FloatArray
 _DECIBEL = 10 / np.log(10)
 _PIECES_TO_REFINE = 1 << 17
 # Segments much longer than those that resolve a line would spread one that wanders.
-_SEARCH_LENGTH = 2 * SCREENING_ROWS
+_SEARCH_LENGTH = 2 * RESOLVING_LENGTH
 # The phase is compared at a short lag for a wandering line, and at a long one for a weak line.
-_LAGS_OF_PHASE = SCREENING_ROWS // 8, SCREENING_ROWS // 2
+_LAGS_OF_PHASE = RESOLVING_LENGTH // 8, RESOLVING_LENGTH // 2
 # Of a peak over its surroundings.
 _HEIGHTS = 2.0 ** np.arange(-1, 7)
 
@@ -226,7 +226,7 @@ def find_lines(segments: Segments, rate: float | None, *, is_asked: bool = False
     ratios = welch.power / background
     limit = stats.gamma.isf(FINDING_LEVEL / ratios.size, welch.count) / welch.count
     # The top of a broad rhythm stands above the background too, but not above its own neighbours.
-    is_resolved = welch.length >= SCREENING_ROWS
+    is_resolved = welch.length >= RESOLVING_LENGTH
     sharpness = welch.power / welch.background(5) if is_resolved else ratios
     lagged = _autocovariances(welch.pieces)
     lines: list[Sinusoid] = []
@@ -286,7 +286,7 @@ def _is_whole_peak(
 
 def _sidebands(welch: Welch, index: int, channel: int) -> float:
     """A line whose amplitude or phase moves has power beside it, which no sinusoid takes out."""
-    if welch.length < SCREENING_ROWS / 2:
+    if welch.length < RESOLVING_LENGTH / 2:
         return 0.0
     ratios = welch.power[:, channel] / welch.background(welch.length // 16)[:, channel]
     distance = np.abs(np.arange(len(ratios)) - index)

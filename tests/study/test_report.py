@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from smkem._cli import main
 from smkem._report import analysis, figures
