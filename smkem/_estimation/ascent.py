@@ -29,10 +29,9 @@ _LARGEST_MOVE = 0.5
 _FAR_GAIN = 3.0
 # A gain this small changes no inference, whatever the Fisher information says is left.
 _NEGLIGIBLE_GAIN = 1e-4
-# Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain.
-_SCORING_GAIN = 0.05
-# A curvature costs many evaluations, so it does after so many steps too.
-_MOST_SCORING_STEPS = 20
+# Scoring converges only linearly along a bent ridge, so BFGS takes over below this gain, or after
+# so many steps. With half as many, smooth noise is left too rough to be chosen where it should be.
+_SCORING_GAIN, _MOST_SCORING_STEPS = 0.05, 40
 # Beyond this many parameters the same steps come quicker from conjugate gradients.
 _FACTORED_PARAMETERS = 800
 # Starts are compared after a rough ascent; only the best is finished.

@@ -216,6 +216,9 @@ def split_background(
     seen, theta = likelihood.periodogram, np.full(structure.size, np.nan)
     power = np.einsum("fii->fi", seen.matrices).real
     noise = np.zeros(power.shape)
+    # Only what the other channels leave of a channel's power can be its own noise.
+    coherency = seen.matrices.real / np.sqrt(power[:, :, None] * power[:, None])
+    power = power / np.linalg.pinv(coherency.mean(axis=0), hermitian=True).diagonal()
     for component, span, positions in structure.parts:
         if isinstance(component, Colored):
             theta[span], noise[:, positions] = _envelope(component, seen.freqs, power[:, positions])
