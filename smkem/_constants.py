@@ -29,7 +29,6 @@ screened for many of them, and sound data should pass all."""
 CLEAR_Z = 4.0
 """The standard errors by which a rhythm stands out in any bin, or two channels count as mixed."""
 
-
 # Priors, on channels of unit variance
 
 DEFAULT_MAX_NOISE = 0.9
@@ -79,11 +78,9 @@ CORNERS = (0.03, 0.14, 0.48)
 SLOW_CORNER = 0.006
 """A further corner for slow drifts, which only long trials show."""
 
-
 RHYTHM_WIDTHS = (0.005, 0.01, 0.02)
 """The bandwidths at which rhythms are looked for, as shares of the band. Smooth noise and the VAR
 take broader ones."""
-
 
 LINE_WIDTH = 1e-4
 """A line's width in cycles per observation: its phase holds for some three thousand points."""
@@ -106,7 +103,6 @@ grows so, and beyond this it would set the noise whatever the data say."""
 ROWS_PER_LAG = 2.5
 """The fewest rows of a trial for each lag, so that most of its rows have a full past."""
 
-
 # Trends, breaks and panels
 
 SCREENING_LAGS = 8
@@ -127,11 +123,9 @@ simulated 5% point goes from -2.86 to about -3.4, and with a trend from -3.41 to
 MOST_SEASONS = 60
 """A longer season is fitted by harmonics, of which as many terms are tried."""
 
-
 MANY_TRIALS = 10
 """With this many trials, or blocks of time, a distribution can come from their number: that of the
 tests whatever the roots, and that of a robust covariance, which is refused with fewer."""
-
 
 MOST_UNIT_ROOT_ROWS = 2000
 """A unit root survives thinning, so a longer series is read at every few rows."""
@@ -143,16 +137,13 @@ WANDERING_SHARE = 0.2
 """Among many short stationary series a few fail to reject a unit root by chance, so fewer than this
 share do not make a system integrated."""
 
-
 # Outliers and a moving variance
-
 
 OUTLIER_MARGIN = 1.15
 """The threshold for outliers is raised by this factor, since the local scale is an estimate."""
 
 OUTLIER_SCALE_ROWS = 61
 """The rows that give the local scale: enough that a few outliers do not set it."""
-
 
 HUGE_SHOCK_SHARE = 0.1
 """A shock with this share of all the squared errors would decide the tests alone, and is masked."""
@@ -161,9 +152,7 @@ VOLATILITY_GAIN = 0.005
 """What a moving variance must add to twice the cross-validated log-likelihood for each value, so
 that a long recording is not rescaled for a trifle. In all it must add `AIC_MARGIN`."""
 
-
 # Filters and lines
-
 
 SCREENING_ROWS = 500
 """Fewer rows do not show a moving variance, a filter, a line or a slow drift."""
@@ -180,7 +169,6 @@ HIGH_PASS_DEPTH = 4.0
 NOTCH_DEPTH = 2.0
 """The least depth of a notch, which is narrower still."""
 
-
 PEAK_HEIGHT = 6.0
 """A rhythm stands this many decibels above both its sides. A band that is found never omits one."""
 
@@ -190,14 +178,11 @@ STEEPEST_SIGNAL = 24.0
 FILTER_HEADROOM = 20.0
 """A low-pass is flat where the line along its slope lies this many decibels above the spectrum."""
 
-
 EDGE_FACTOR = 1.4
 """A band that is given is warned of if the spectrum shows an edge inside it by this factor."""
 
-
 DRIFT_FREQUENCY = 0.03
 """A high-pass filter whose edge is below this share of the band only removes drifts."""
-
 
 MAINS = (50, 60)
 """In hertz. A narrow peak elsewhere is a line only if its phase holds throughout."""
@@ -217,16 +202,13 @@ KEPT_PHASE = 0.55
 RESOLVING_LENGTH = 512
 """Segments of this many rows tell a line from a resonance by its width."""
 
-
 STRONG_LINE = 10
 """A line this many times as high as the spectrum around it has its sidebands measured."""
-
 
 # The spectral likelihood
 
 LONGEST_FILLED = 3
 """A longer run of incomplete rows ends a segment, and a shorter one is interpolated."""
-
 
 COVERED_SHARE = 0.7
 """The least share of a periodogram's values that are not interpolated; and, if it is to stand in
@@ -234,7 +216,6 @@ for the data unasked, of the rows that its segments hold."""
 
 FILLED_UNASKED = 0.1
 """It does so unasked only if at most this share of its values is interpolated."""
-
 
 INTERPOLATION_LAGS = 6
 """The most lags of the VAR that interpolates gaps, which needs as many rows on each side."""
@@ -269,7 +250,6 @@ covariance holds several."""
 
 # Sizes at which a faster approximation takes over
 
-
 MANY_STATES = 60
 """The smoother's work grows with the cube of its states, so a longer model that was chosen stays on
 the spectral likelihood."""
@@ -278,11 +258,9 @@ MANY_STEPS = 256
 """So does a model whose data need more steps of the smoother, since they cannot be compressed: a
 whole trial with trial effects, and a window of 64 rows for each masked spike."""
 
-
 LARGE_MODEL_PARAMETERS = 250
 """A model with more parameters is large: it gets fewer starts and rougher ascents, and its standard
 errors come from the Fisher information, since a Hessian costs two scores for each parameter."""
-
 
 MATRIX_COEFFICIENTS = 13_000
 """With more coefficients a matrix over all parameters takes gigabytes, and is refused. A fit then
@@ -302,7 +280,6 @@ AIC_MARGIN = 10.0
 
 MADE_UP_SIZE = 0.75
 """A link that keeps more of the plain VAR's size than this is not said to be made up."""
-
 
 MIXING_SINES = (3, 8, 20)
 """The sizes of the bases in which a lagged relation is sought, from smooth to detailed."""

@@ -69,8 +69,9 @@ class Kept(NamedTuple):
 
 
 class Solution:
-    """``record`` is None unless the parameters were estimated on this data.
+    """Holds a model at some parameters, and all that the results derive from them.
 
+    ``record`` is None unless the parameters were estimated on this data.
     Parameters that were carried over to other data keep the covariance of their ``origin``.
     ``kept`` stands in for what the data would give, if they have been removed.
     """
