@@ -271,7 +271,8 @@ NEIGHBOURHOOD = 6
 more channels the exact likelihood is slow too, and so are the score tests for coloured noise."""
 
 FEW_CHANNELS = 4
-"""Up to this many channels, searches that refit the model for each link or channel run unasked."""
+"""Up to this many channels, searches that refit the model for each link or channel run unasked, and
+coloured noise starts under the whole of each channel's power."""
 
 # Verdicts and intervals
 

@@ -9,7 +9,7 @@ from smkem._components.rhythms import Rhythms
 from smkem._components.signal import by_lag, pulled_inside
 from smkem._components.smooth import Colored, Common
 from smkem._components.structure import Structure
-from smkem._constants import EXPLOSIVE_ROOT
+from smkem._constants import EXPLOSIVE_ROOT, FEW_CHANNELS
 from smkem._estimation.johansen import levels, reduced_rank
 from smkem._likelihood.interface import Likelihood
 from smkem._likelihood.periodogram import Periodogram
@@ -216,9 +216,10 @@ def split_background(
     seen, theta = likelihood.periodogram, np.full(structure.size, np.nan)
     power = np.einsum("fii->fi", seen.matrices).real
     noise = np.zeros(power.shape)
-    # Only what the other channels leave of a channel's power can be its own noise.
-    coherency = seen.matrices.real / np.sqrt(power[:, :, None] * power[:, None])
-    power = power / np.linalg.pinv(coherency.mean(axis=0), hermitian=True).diagonal()
+    # Among many channels most of the power is shared, and only the rest can be each one's noise.
+    if structure.channels > FEW_CHANNELS:
+        coherency = seen.matrices.real / np.sqrt(power[:, :, None] * power[:, None])
+        power = power / np.linalg.pinv(coherency.mean(axis=0), hermitian=True).diagonal()
     for component, span, positions in structure.parts:
         if isinstance(component, Colored):
             theta[span], noise[:, positions] = _envelope(component, seen.freqs, power[:, positions])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import linalg, optimize, signal
 
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
@@ -31,6 +31,24 @@ def test_a_rhythm_in_the_causes_sensor_makes_no_link():
     assert all(table["plain_pvalue"][ABSENT] < 0.05 for table in tables)
     assert sum(table["pvalue"][ABSENT] < 0.05 for table in tables) <= 2
     assert all(table["pvalue"][REAL] < 0.05 for table in tables)
+
+
+def test_a_link_that_noise_cancels_in_the_plain_var_is_hidden():
+    shocks, noise = [[1, 0.6], [0.6, 1]], [4, 1]
+
+    def plain_coefficient(link):
+        coefs = np.array([[0.9, link], [0, 0.9]])
+        cov = linalg.solve_discrete_lyapunov(coefs, shocks)
+        return (coefs @ cov @ np.linalg.inv(cov + np.diag(noise)))[0, 1]
+
+    coefs = [[0.9, optimize.brentq(plain_coefficient, -0.2, 0)], [0, 0.9]]
+    for variances, verdicts in [
+        (noise, ["made up by noise", "hidden by noise"]),
+        ([0, 0], ["no link", "link"]),
+    ]:
+        data = NoisyVARProcess(coefs, shocks, variances, names=["X", "Y"]).simulate(50_000, rng=0)
+        table = NoisyVAR(data, 1).fit().granger(alpha=0.01, sensitivity=False)
+        assert table.loc[[ABSENT, REAL], "verdict"].tolist() == verdicts
 
 
 def test_a_smooth_spectrum_has_no_rhythms():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import smkem
 from smkem import NoisyVAR, NoisyVARProcess
 from smkem._inference.effect_size import delta_method
+from smkem.noise import Colored, Common
 
 OSCILLATOR = smkem.paper.reference_systems()["oscillator"]
 
@@ -31,6 +32,17 @@ def test_a_large_models_shortcuts_give_the_same_statistics(monkeypatch):
     assert (usual.mle_retvals["starts"], large.mle_retvals["starts"]) == (2, 1)
     assert_allclose(large.granger()["statistic"], statistics, rtol=0.01, atol=0.1)
     assert_same_estimate(usual, large, 0.2)
+
+
+def test_both_starts_of_smooth_noise_reach_one_optimum(monkeypatch):
+    noise = [Colored(variance=[1, 3], ar=0.7), Common(loadings=1)]
+    system = NoisyVARProcess(OSCILLATOR.coefs, [1, 1], noise=noise)
+    model = NoisyVAR(system.simulate(200, 100, rng=0), 2, noise="flexible")
+    few = model.fit()
+    monkeypatch.setattr("smkem._estimation.starts.FEW_CHANNELS", 0)
+    many = model.fit()
+    assert not few.params.equals(many.params)
+    assert_same_estimate(few, many, 0.01)
 
 
 def spiky():

@@ -96,6 +96,9 @@ def test_the_default_allows_for_it(fault, tmp_path):
     assert used in results.assumptions.loc[row, "used"]
     assert results.assumptions.loc[row, "source"] == "chosen"
     assert error_of(results) < min(0.5, error_of(results.plain_process))
+    if fault != "notch":  # whose skirts reach beyond the gap, and take further lags
+        assert results.k_ar == 2
+        assert_allclose(results.coefs, COEFS, atol=0.15)
     table = results.granger(alpha=0.001, sensitivity=False)
     assert table.loc[REAL, "verdict"] == "link"
     assert table.loc[ABSENT, "pvalue"] > 0.001
@@ -135,6 +138,18 @@ def test_colour_in_short_trials_is_no_filter():
     assumptions = NoisyVAR(coloured).fit().assumptions
     assert "colored" in assumptions.loc["tests", "used"]
     assert assumptions.loc["band", ["used", "evidence"]].tolist() == [
+        "full",
+        "too few rows to tell",
+    ]
+
+
+def test_short_trials_are_tested_under_coloured_noise_and_show_no_filter():
+    coloured = draw(300, 16, noise=[Colored(variance=[1, 3], ar=0.8)])
+    results = NoisyVAR(coloured).fit()
+    table = results.granger(sensitivity=False)
+    assert table.loc[ABSENT, "plain_pvalue"] < 0.01 < table.loc[ABSENT, "pvalue"]
+    assert table.loc[REAL, "verdict"] == "link"
+    assert results.assumptions.loc["band", ["used", "evidence"]].tolist() == [
         "full",
         "too few rows to tell",
     ]

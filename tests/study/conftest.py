@@ -1,5 +1,3 @@
-import warnings
-
 import matplotlib.pyplot as plt
 import pytest
 
@@ -20,11 +18,10 @@ def system():
 
 @pytest.fixture(scope="session")
 def fit():
-    def quietly(data, order=2, fs=200, **options):
-        with warnings.catch_warnings(action="ignore", category=smkem.SmkemWarning):
-            return smkem.NoisyVAR(data, order, fs=fs, **options).fit()
+    def fitted(data, order=2, fs=200, **options):
+        return smkem.NoisyVAR(data, order, fs=fs, **options).fit()
 
-    return quietly
+    return fitted
 
 
 @pytest.fixture(autouse=True)

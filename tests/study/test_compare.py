@@ -117,6 +117,8 @@ def test_fits_that_are_not_alike_are_refused(data, fits, fit):
         smkem.compare(quiet, quiet, kind="lr")
 
 
+@pytest.mark.filterwarnings("ignore:The noise variance of:smkem.BoundaryWarning")
+@pytest.mark.filterwarnings("ignore::smkem.WeakIdentificationWarning")
 def test_fits_that_differ_are_refitted_with_one_model(data, fit):
     first, second = data["quiet"].loc[:29], data["halved"].loc[:29]
     a, b = fit(first, 3, noise=[], band=(0, 80)), fit(second, noise="white", band=(10, 100))
@@ -135,6 +137,7 @@ def test_fits_that_differ_are_refitted_with_one_model(data, fit):
         smkem.compare(a, b)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are not white:smkem.ResidualWarning")
 def test_a_fit_that_cannot_be_refitted_is_compared_with_a_note(data, fit):
     held = smkem.NoisyVAR(data["noisy"], 2, fs=200).fit_constrained({"L1.V4.V1": 0})
     assert "'b' cannot be refitted" in smkem.compare(fit(data["quiet"], 3), held).notes[-1]
@@ -155,6 +158,7 @@ def test_exchanging_trials_finds_a_halved_link_whatever_the_means(data, fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residuals are not white:smkem.ResidualWarning")
 def test_exchanges_agree_with_the_standard_errors_and_repeat(system, fit):
     a, b = (fit(system().simulate(25, 40, rng=seed), noise=[]) for seed in range(2))
     table = smkem.compare(a, b, kind="permutation", permutations=99, rng=0).table

@@ -53,6 +53,7 @@ def test_the_fit_gives_the_signals_pdc_where_the_noisy_series_has_another(result
     assert np.linalg.norm(fitted - truth) < np.linalg.norm(noisy - truth) / 2
 
 
+@pytest.mark.filterwarnings("ignore:The noise variance of:smkem.BoundaryWarning")
 def test_a_band_bounds_every_measure_and_comparison(results, system, fit):
     a, b = (fit(system().simulate(100, 40, rng=seed), band=(10, 70)) for seed in (1, 2))
     assert a.directed_transfer_function([5, 40, 90])[LINK].isna().tolist() == [True, False, True]
@@ -97,6 +98,7 @@ def test_a_long_models_intervals_need_no_hessian_and_agree_with_it(system, fit, 
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The trials have different means:smkem.ResidualWarning")
 def test_time_reversal_tells_a_lag_from_unequal_noise(results, fit):
     assert (results.time_reversal()["pvalue"] < 1e-6).all()
     # One source in two sensors: the cleaner one seems to drive the other, whichever way time runs.
