@@ -168,6 +168,7 @@ def test_in_a_browser_the_page_shows_its_figures_and_asks_for_nothing(run, tmp_p
     assert f"<td>{escape(DRIVER)}</td>" in dom
 
 
+@pytest.mark.slow
 def test_a_mapped_array_with_a_model_too_large_for_bands(tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "_MAP_FROM_BYTES", 0)
     monkeypatch.setattr(analysis, "MOST_CHANNELS_IN_PANELS", 1)

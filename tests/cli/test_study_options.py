@@ -42,6 +42,7 @@ def analyze(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_each_flag_reaches_the_model_and_is_reported(analyze):
     data = trials(0.3, 1, 0)
     data.iloc[500, 0] = 60
@@ -147,6 +148,7 @@ def test_an_inconclusive_link_is_not_drawn_as_a_link():
     assert ax.get_title().startswith("1 of 2 links")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_long", [False, True])
 def test_countries_by_year_are_a_panel_as_with_entity(analyze, monkeypatch, is_long):
     brief_report(monkeypatch)

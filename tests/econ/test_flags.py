@@ -27,6 +27,7 @@ def table(rows, **columns):
 MONTHS = table(120, date=pd.period_range("2000-01", periods=120, freq="M"))
 
 
+@pytest.mark.slow
 def test_one_series(run):
     frame = MONTHS.assign(a=MONTHS["a"].where(np.arange(120) % 3 == 2))
     flags = "--seasonal 3 --breaks 2005-06 --aggregation a=sum --max-noise a=0 b=0.2 --max-delay 1"
@@ -36,6 +37,7 @@ def test_one_series(run):
         assert words in text
 
 
+@pytest.mark.slow
 def test_a_panel(run):
     frame = table(120, firm=np.repeat([*"pqrs"], 30), year=np.tile(range(1990, 2020), 4))
     code, text = run(frame, "--entity firm --time year --time-effects --no-pooled --max-noise 0")

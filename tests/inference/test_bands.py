@@ -30,6 +30,7 @@ def results():
     return NoisyVAR(SYSTEM.simulate(10, 600, rng=0), 1).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "draws"), [("posterior", 300), ("normal", 300), ("trials", 80), ("parametric", 80)]
 )

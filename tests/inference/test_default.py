@@ -71,6 +71,7 @@ def test_coloured_noise_makes_a_link_that_survives_white_noise():
     assert table["survives"].to_dict() == {ABSENT: "white noise", REAL: "any noise"}
 
 
+@pytest.mark.slow
 def test_noise_needed_is_the_bound_at_which_the_link_goes(series, results):
     needed = results.granger()["noise_needed"][ABSENT]
     below, above = (NoisyVAR(series, max_noise=needed * x).fit().granger() for x in (0.5, 1.6))
@@ -123,6 +124,7 @@ def test_the_size_is_the_mean_of_its_spectrum(results):
     assert_allclose(results.granger_spectrum(freqs).mean(), results.granger()["gc"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_channels_changes_nothing(series, results):
     table, swapped = results.granger(), NoisyVAR(series[["Y", "X"]]).fit().granger()
     for link in (REAL, ABSENT):
@@ -168,6 +170,7 @@ def test_bad_bounds_are_refused(series, options, message):
         NoisyVAR(series, **options)
 
 
+@pytest.mark.slow
 def test_the_bound_is_saved(series, tmp_path):
     results = NoisyVAR(series[:1000], max_noise={"X": 0.3, "Y": 1}).fit()
     results.save(tmp_path / "fit.npz")

@@ -65,6 +65,7 @@ def test_the_statistic_falls_from_the_plain_vars_as_the_bound_rises(series, band
     assert curve[1] > curve[2] > curve[3] > curve[4]
 
 
+@pytest.mark.slow
 def test_a_channels_sign_changes_nothing(series):
     table, flipped = (NoisyVAR(series * sign).fit().granger() for sign in ([1, 1], [1, -1]))
     numbers = ["gc", "statistic", "noise_needed"]

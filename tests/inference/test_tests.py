@@ -105,6 +105,7 @@ def test_the_table_says_when_its_tests_are_wald():
     assert "Wald" in str(results.granger_summary(kind="wald"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::smkem.WeakIdentificationWarning")
 def test_the_bootstrap_tells_a_real_link_from_an_absent_one():
     results = NoisyVAR(SYSTEMS["paper AR(1)"].simulate(10, 20, rng=0), 1).fit()
@@ -128,6 +129,7 @@ def test_the_plain_columns_are_those_of_statsmodels(trend):
         assert pvalue == pytest.approx(peer.test_causality(caused, causing).pvalue, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::smkem.UnitRootWarning", "ignore::smkem.WeakIdentificationWarning"
 )

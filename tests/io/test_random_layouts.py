@@ -57,6 +57,7 @@ def one_value_a_row(rng, panel, spell):
     return [[row[i] for i in order] for row in [heads[rng.integers(2)], *rows]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [one_series_a_column, one_series_a_row, one_value_a_row])
 @pytest.mark.parametrize("seed", range(40))
 def test_a_panel_reads_back(tmp_path, layout, seed):

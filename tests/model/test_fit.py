@@ -164,6 +164,7 @@ def test_a_memory_map_is_fitted_in_bounded_memory(tmp_path):
     assert_allclose(results.coefs, SYSTEMS["oscillator"].coefs, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["white", "short", "walk"])
 @pytest.mark.parametrize("penalty", ["weak", None])
 @pytest.mark.filterwarnings("ignore::smkem.UnitRootWarning")

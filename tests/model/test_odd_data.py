@@ -27,6 +27,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.sampled_from([(1, 15), (1, 90), (12, 8), (4, 40)]),

@@ -65,6 +65,7 @@ def test_the_limits():
         NoisyVAR(np.where(np.arange(3000)[:, None] % 9, rng.normal(size=(3000, 64)), np.nan), 4)
 
 
+@pytest.mark.slow
 def test_tests_and_intervals_need_no_matrix_and_the_rest_is_refused(fitted, monkeypatch, tmp_path):
     whole = fitted[0].granger_interval()
     monkeypatch.setattr("smkem._components.structure.MATRIX_COEFFICIENTS", 100)

@@ -197,6 +197,7 @@ def test_a_noisier_group_does_not_differ(groups):
     assert result.noise["changed"].all()
 
 
+@pytest.mark.slow
 def test_pairing_finds_what_the_subjects_scatter_hides(groups):
     a, b = groups["quiet"], groups["weaker"]
     paired, apart = (smkem.compare_groups(a, b, paired=paired) for paired in (True, False))

@@ -21,6 +21,7 @@ def analyzed(data, folder, capsys, *flags):
     return answer, (folder / "out" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_every_output_has_what_a_link_survives_its_halves_and_the_methods(system, tmp_path, capsys):
     answer, page = analyzed(system(noise=3).simulate(3000, rng=0), tmp_path, capsys)
     absent, real = answer["links"]
