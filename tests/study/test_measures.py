@@ -98,7 +98,9 @@ def test_a_long_models_intervals_need_no_hessian_and_agree_with_it(system, fit, 
 
 
 @pytest.mark.slow
+# Trials of ten rows often seem to differ in mean, and one fit of the 40 seems evoked by chance.
 @pytest.mark.filterwarnings("ignore:The trials have different means:smkem.ResidualWarning")
+@pytest.mark.filterwarnings("ignore:The trials share an evoked response:smkem.ResidualWarning")
 def test_time_reversal_tells_a_lag_from_unequal_noise(results, fit):
     assert (results.time_reversal()["pvalue"] < 1e-6).all()
     # One source in two sensors: the cleaner one seems to drive the other, whichever way time runs.
