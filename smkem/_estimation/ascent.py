@@ -170,7 +170,8 @@ def _steps(fit: Fit, tolerance: float, slack: Slack) -> Iterator[Fit]:
 def _by_scoring(fit: Fit, tolerance: float, slack: Slack) -> Generator[Fit, None, Fit]:
     """Fisher scoring, damped as by Levenberg and Marquardt, with Nielsen's rule."""
     objective, free, damping = fit.objective, fit.structure.free, 0.0
-    for _ in range(_MOST_SCORING_STEPS):
+    # In a large model a curvature costs many evaluations, so BFGS takes over sooner.
+    for _ in range(_MOST_SCORING_STEPS // (1 if fit.structure.is_small else 2)):
         gradient, curvature = fit.point.gradient[free], _curvature(objective, fit.point)
         for attempt in range(30):
             step, failed = curvature.solve(gradient, damping)
