@@ -43,6 +43,12 @@ _LIKE_A_LABEL = re.compile(rf"\d+{_POWER.pattern}")
 
 _CALENDAR = "year|yr|jahr|quarter|qtr|month|week|day|hour|date|datum|period|time|zeit"
 _CALENDAR_WORD = re.compile(rf"(?<![a-z])({_CALENDAR})(?![a-z])", re.IGNORECASE)
+TRIAL_NAME = re.compile(r"(trial|epoch)s?([ _]?(id|no|number))?", re.IGNORECASE)
+COUNTRY_NAME = re.compile(
+    r"(country|ref(erence)?[ _]area|geo|economy|nation|location|region|state)([ _]?(name|code|id))?"
+    r"|iso[23]?c?([ _]code)?",
+    re.IGNORECASE,
+)
 TIME_NAME = re.compile(
     rf"({_CALENDAR}|times|time[ _]period|timestamp|datetime|.*[ _]date)"
     r"([ _]?[(\[]?(m?s|sec|min)[)\]]?)?",
@@ -436,3 +442,11 @@ def _in_words(time: Any) -> str:
     if isinstance(time, float):
         return f"{time:.3f}, in years of 52 weeks"
     return f"{time:%d %B %Y}" if isinstance(time, pd.Timestamp) else str(time)
+
+
+def trials_note(name: str, members: list[str], is_panel: bool) -> str:
+    verb = "makes a panel of" if is_panel else "marks"
+    return (
+        f"Column {name!r} {verb} {len(members):,} trials ({listing(members, 4)}); "
+        f"--where {f'{name}={members[0]}'!r} would keep one."
+    )
